@@ -1,0 +1,13 @@
+"""Kalman filtering in JAX."""
+
+from jkf._inference.filtering import FilterResult, filter
+from jkf._inference.forecasting import Forecast, forecast
+from jkf._inference.likelihood import log_likelihood
+from jkf._inference.online import UpdateResult, init, predict, update
+from jkf._inference.simulation import simulate
+from jkf._inference.smoothing import SmoothResult, smooth
+from jkf._inference.state import State
+from jkf._model.base import stack
+from jkf._model.linear import Model
+from jkf._model.shapes import per_step
+from jkf._model.status import FilterWarning, Status

@@ -1,0 +1,1 @@
+"""Filter, smoother, likelihood, forecast and simulation."""

@@ -1,0 +1,25 @@
+"""What the smoother's and the score's passes back over a series have in common."""
+
+from typing import Any
+
+from jkf._inference.forward_pass import Step, has_constant_gains
+from jkf._inference.problem import Problem
+from jkf._steps.backward import Trace
+
+
+def leave_trace(step: Step, *, with_state: bool) -> Trace:
+    correction = step.gains.correction
+    return Trace(
+        epoch=step.epoch,
+        gain=correction.gain,
+        precision=correction.precision,
+        noise_gain=step.gains.noise_gain,
+        innovation=step.update.innovation,
+        mean=step.update.mean if with_state else None,
+        posterior=correction.posterior if with_state else None,
+    )
+
+
+def epoch_pattern(problem: Problem) -> Any:
+    """A backward recursion can settle wherever the forward one had."""
+    return (lambda x: x[0].epoch) if has_constant_gains(problem) else None

@@ -1,0 +1,132 @@
+"""The filter over a whole series."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jkf._inference.forward_pass import Step, forward_pass
+from jkf._inference.problem import (
+    Arguments,
+    Problem,
+    conclude,
+    for_each_series,
+    read_arguments,
+    read_form,
+)
+from jkf._inference.state import State, nothing_revealed
+from jkf._loop.dispatch import run_job
+from jkf._loop.recursion import Runner
+from jkf._model.arrays import one_of
+from jkf._model.results import result
+from jkf._steps.forward import innovation_cov
+
+PER_STEP: dict[str, Callable[[Step], Array]] = {
+    "mean": lambda step: step.update.mean,
+    "cov": lambda step: step.gains.correction.posterior.total(),
+    "predicted_mean": lambda step: step.predicted_mean,
+    "predicted_cov": lambda step: step.gains.prior.total(),
+    "innovation": lambda step: jnp.where(
+        jnp.isnan(step.fields.y), jnp.nan, step.offered.innovation
+    ),
+    "innovation_cov": lambda step: innovation_cov(step.gains.prior, step.fields),
+    "gain": lambda step: step.gains.correction.gain,
+    "nis": lambda step: step.offered.nis,
+    "rejected": lambda step: step.rejected,
+}
+
+
+@result
+class FilterResult:
+    """What `filter` returns. Batch axes come first; a field left out by `keep` is None."""
+
+    mean: Any
+    """(T, n): the state at step t, given the measurements up to t."""
+    cov: Any
+    """(T, n, n). Infinite along directions that are still diffuse."""
+    predicted_mean: Any
+    """(T, n): the state at step t, given the measurements before t."""
+    predicted_cov: Any
+    innovation: Any
+    """(T, m): y less its prediction. NaN where y is missing."""
+    innovation_cov: Any
+    """(T, m, m): H P Hᵀ + R, of all channels, observed or not."""
+    gain: Any
+    """(T, n, m): P Hᵀ S⁻¹. Zero in the columns of missing channels."""
+    nis: Any
+    """(T,): the normalised innovation squared of the observed channels; 0 if there are none."""
+    rejected: Any
+    """(T,): whether the gate rejected the step."""
+    log_likelihood: Any
+    status: Array
+    failed_step: Array
+    """The step at which `status` arose, or -1."""
+    state: State
+    """The prediction for step T. Pass it as `state=` to go on."""
+
+
+def read_keep(keep: str | Iterable[str] | None) -> tuple[str, ...]:
+    if keep is None:
+        return tuple(PER_STEP)
+    names = keep if isinstance(keep, Iterable) and not isinstance(keep, str) else [keep]
+    return tuple(sorted({one_of("each name in keep", name, PER_STEP) for name in names}))
+
+
+def _job(form: str, keep: tuple[str, ...], run: Runner, problem: Problem) -> FilterResult:
+    out = forward_pass(run, problem, form, lambda step: {k: PER_STEP[k](step) for k in keep})
+    revealed = nothing_revealed(problem.constant | problem.varying, out.mean)
+    return FilterResult(
+        **{name: out.records.get(name) for name in PER_STEP},
+        log_likelihood=out.tally.log_likelihood,
+        status=out.tally.status,
+        failed_step=out.tally.failed_step,
+        state=State(out.mean, out.tally.status, out.spread, revealed, form),
+    )
+
+
+@partial(jax.jit, static_argnames=("form", "keep"))
+def run_filter(arguments: Arguments, form: str, keep: tuple[str, ...]) -> FilterResult:
+    def solve(problem: Problem) -> FilterResult:
+        return run_job(partial(_job, form, keep), problem, inline=problem.is_small)
+
+    return for_each_series(solve, arguments)
+
+
+def filter(
+    model: Any,
+    y: Any,
+    u: Any = None,
+    *,
+    form: str | None = None,
+    keep: str | Iterable[str] | None = None,
+    gate: Any = None,
+    state: State | None = None,
+) -> FilterResult:
+    """Estimate each state from the measurements up to it.
+
+        K = P Hᵀ (H P Hᵀ + R)⁻¹        m⁺ = m + K (y - H m)
+        P⁺ = (I - K H) P (I - K H)ᵀ + K R Kᵀ
+
+    Args:
+        model: A model, or a batch of them.
+        y: Measurements, `(T, m)`, or `(T,)` with one sensor. NaN marks a missing value.
+            Leading axes are batch axes.
+        u: Inputs, `(T, p)`. Row t enters `y[t]` through D, and `x[t + 1]` through B.
+        form: `"joseph"`, `"standard"`, `"information"` or `"sqrt"`. By default that of `state`,
+            or else `"joseph"`.
+        keep: The per-step fields to store. Storing them all can cost more than the filter.
+        gate: A probability. A step whose NIS is beyond that chi-squared quantile is treated as
+            missing.
+        state: Where to start, in place of the model's prior.
+
+    >>> model = jkf.Model(F=1.0, H=1.0, Q=1.0, R=1.0, P0=1.0)
+    >>> print(jkf.filter(model, [1.0, 2.0, 3.0]).mean[:, 0].round(4))
+    [0.5    1.4    2.3846]
+    """
+    arguments = read_arguments(model, y, u, state, gate)
+    out = run_filter(arguments, read_form(form, state), read_keep(keep))
+    conclude(arguments.y, out.status, out.failed_step)
+    return out

@@ -1,0 +1,145 @@
+"""The log-likelihood, and its gradient in closed form.
+
+Reverse mode through the loop costs tens of times the filter. One pass back over the filter's
+gains gives the same gradient for about the cost of the filter itself.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+
+from jkf._inference.backward_pass import epoch_pattern, leave_trace
+from jkf._inference.forward_pass import Tally, forward_pass, rounding_sizes
+from jkf._inference.problem import (
+    Arguments,
+    Problem,
+    conclude,
+    for_each_series,
+    read_arguments,
+    read_form,
+)
+from jkf._inference.state import State
+from jkf._linalg.products import outer
+from jkf._loop.dispatch import jvp_of_moving, run_job
+from jkf._loop.recursion import Recursion, Runner, run_every_step
+from jkf._model.fields import Fields
+from jkf._steps import backward
+from jkf._steps.backward import Trace
+
+
+class Likelihood(NamedTuple):
+    value: Array
+    status: Array
+    failed_step: Array
+
+
+def _summed(tally: Tally) -> Likelihood:
+    return Likelihood(tally.log_likelihood, tally.status, tally.failed_step)
+
+
+def _value_job(form: str, run: Runner, problem: Problem) -> Likelihood:
+    return _summed(forward_pass(run, problem, form).tally)
+
+
+def _only(fields: Fields, names: frozenset[str] | set[str]) -> Fields:
+    return Fields(**{name: getattr(fields, name) for name in names})
+
+
+def _score_job(
+    form: str, wanted: frozenset[str], run: Runner, problem: Problem
+) -> tuple[Likelihood, tuple[Fields, Fields, Array, Array]]:
+    """The likelihood, and its gradient in the wanted constant and varying fields and the prior."""
+    constant = problem.constant
+    summed = wanted & constant.present()
+    record = partial(leave_trace, with_state=bool(wanted & {"F", "H"}))
+    out = forward_pass(run, problem, form, record)
+
+    @jax.jit
+    def covariance_half(n: Array, x: tuple[Trace, Fields]) -> tuple[Array, Any]:
+        back = backward.adjoint(n, constant | x[1], x[0])
+        return back.n, (back, backward.score_spread(n, back, x[0], wanted))
+
+    @jax.jit
+    def mean_half(carry: Any, terms: Any, x: tuple[Trace, Fields]) -> tuple[Any, Fields]:
+        (r, totals), (back, spread_part), fields = carry, terms, constant | x[1]
+        pull, earlier = backward.step_back(r, back, fields, x[0])
+        score = backward.score(r, pull, back, spread_part, fields, x[0], wanted)
+        totals = jax.tree.map(jnp.add, totals, _only(score, summed))
+        return (earlier, totals), _only(score, wanted - summed)
+
+    recursion = Recursion(covariance_half, mean_half, epoch_pattern(problem), rounding_sizes)
+    n, carry = jax.tree.map(jnp.zeros_like, (out.spread.cov, (out.mean, _only(constant, summed))))
+    xs = (out.records, problem.varying._replace(y=None))
+    n, (r, totals), per_step = run(recursion, n, carry, xs, reverse=True)
+    return _summed(out.tally), (totals, per_step, r, 0.5 * (outer(r, r) - n))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _likelihood(form: str, problem: Problem) -> Likelihood:
+    return run_job(partial(_value_job, form), problem, inline=problem.is_small)
+
+
+def _moves(tangent: Any) -> bool:
+    return tangent is not None and not isinstance(tangent, SymbolicZero)
+
+
+def _differentiate(form: str, primals: Any, tangents: Any) -> tuple[Likelihood, Likelihood]:
+    (problem,), (change,) = primals, tangents
+    fields = change.constant | change.varying
+    wanted = frozenset(name for name in fields.present() if _moves(getattr(fields, name)))
+    if problem.spread.flat is not None and (wanted & {"F", "H"} or _moves(change.spread.flat)):
+        # The closed form leaves out how F and H turn the flat directions.
+        return jvp_of_moving(partial(_value_job, form, run_every_step), problem, change)
+
+    job = partial(_score_job, form, wanted)
+    out, (constant, varying, in_mean, in_cov) = run_job(job, problem, inline=problem.is_small)
+    pairs = [
+        *zip(constant | varying, fields, strict=True),
+        (in_mean, change.mean),
+        (in_cov, change.spread.cov),
+    ]
+    slope = sum(jnp.sum(score * tangent) for score, tangent in pairs if _moves(tangent))
+    # A gradient is as void as its value.
+    slope *= jnp.where(jnp.isfinite(out.value), jnp.ones_like(out.value), jnp.nan)
+    fixed = np.zeros((), jax.dtypes.float0)
+    return out, Likelihood(slope, fixed, fixed)  # type: ignore[arg-type]
+
+
+_likelihood.defjvp(_differentiate, symbolic_zeros=True)
+
+
+@partial(jax.jit, static_argnames="form")
+def run_likelihood(arguments: Arguments, form: str) -> Likelihood:
+    return for_each_series(partial(_likelihood, form), arguments)
+
+
+def log_likelihood(
+    model: Any,
+    y: Any,
+    u: Any = None,
+    *,
+    form: str | None = None,
+    gate: Any = None,
+    state: State | None = None,
+) -> Array:
+    """log p(y) of each series, storing nothing per step. The arguments are those of `filter`.
+
+        log p(y) = -½ Σ (log det(2π S) + vᵀ S⁻¹ v)
+
+    Its gradient, in the model, `y` and `u`, is computed in closed form. The value is -inf for
+    impossible data, and NaN for a series whose filter broke down.
+
+    >>> model = jkf.Model(F=1.0, H=1.0, Q=1.0, R=1.0, P0=1.0)
+    >>> value, slope = jax.value_and_grad(jkf.log_likelihood)(model, [1.0, None, 3.0])
+    >>> print(f"{value:.4f} {slope.Q[0, 0]:.4f}")
+    -3.9537 0.2245
+    """
+    arguments = read_arguments(model, y, u, state, gate)
+    out = run_likelihood(arguments, read_form(form, state))
+    conclude(arguments.y, out.status, out.failed_step)
+    return out.value

@@ -1,0 +1,124 @@
+"""From the arguments of a public call to checked, uniform problems of one series each."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jkf._inference.gating import gate_limits
+from jkf._inference.state import State, check_state, prior_spread
+from jkf._linalg.factor import SMALL
+from jkf._loop.batching import over_batch
+from jkf._model import data
+from jkf._model.arrays import common_dtype, concrete, one_of
+from jkf._model.fields import Fields, split_fields
+from jkf._model.status import Status, all_known_ok, report
+from jkf._steps.conditioning import FORMS
+from jkf._steps.forward import worst
+from jkf._steps.gaussian import Spread
+
+
+class Arguments(NamedTuple):
+    """What a user passed, checked. Any part may have batch axes."""
+
+    model: Any
+    y: Any
+    u: Any = None
+    state: State | None = None
+    gate: Any = None
+
+
+class Problem(NamedTuple):
+    """One series, in one float type."""
+
+    constant: Fields
+    varying: Fields
+    """With a leading time axis, and the data among them."""
+    mean: Array
+    spread: Spread
+    status: Array
+    """What was wrong before the first step."""
+    gate: Any = None
+    """The largest NIS to accept, for each number of degrees of freedom."""
+
+    @property
+    def is_small(self) -> bool:
+        """Whether all of its arithmetic is inline, so that it can run as one kernel."""
+        fields = self.constant | self.varying
+        inputs = 0 if fields.u is None else fields.u.shape[-1]
+        sizes = (len(self.mean), fields.y.shape[-1])
+        return (max(sizes) if fields.N is None else sum(sizes)) <= SMALL and inputs <= SMALL**2
+
+
+def read_form(form: Any, state: State | None = None) -> str:
+    return one_of("form", (state.form if state else "joseph") if form is None else form, FORMS)
+
+
+def read_arguments(
+    model: Any, y: Any, u: Any, state: Any = None, gate: Any = None, *, ahead: int = 0
+) -> Arguments:
+    """`ahead` counts the steps after the data that inputs and per-step fields must cover."""
+    data.check_model(model)
+    y = data.read_measurements(model, y)
+    steps = y.shape[-2] + ahead
+    counted = f" ({y.shape[-2]} of data and {ahead} to forecast)" if ahead else ""
+    data.check_steps(model, steps, counted)
+    if state is not None:
+        check_state(model, state)
+        explained = state._revealed and concrete(state._revealed[1].explained)
+        if explained is not None and np.any(explained):
+            raise ValueError(
+                "state has been updated but not predicted, and with correlated noise that "
+                "prediction depends on the update. Pass jkf.predict(model, state)."
+            )
+    u = data.read_inputs(model, u, steps, counted=counted)
+    return Arguments(model, y, u, state, gate_limits(gate, y.shape[-1]))
+
+
+def in_one_dtype(model: Any, state: Any, *series: Any) -> tuple[Any, ...]:
+    """The same arguments, with every real array in the type that JAX's rules give."""
+    dtype = common_dtype(jax.tree.leaves((model, state, series)))
+
+    def convert(leaf: Array) -> Array:
+        return jax.lax.convert_element_type(leaf, dtype)
+
+    def convert_floats(leaf: Array) -> Array:
+        return convert(leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    return *jax.tree.map(convert_floats, (model, state)), *jax.tree.map(convert, series)
+
+
+def pose(model: Any, y: Array, u: Any, state: State | None = None, gate: Any = None) -> Problem:
+    constant, varying = split_fields(model)
+    if state is None:
+        mean, (spread, status) = model.m0, prior_spread(model)
+    else:
+        mean, spread, status = state.mean, state._spread, state.status
+        if state._revealed is not None:
+            # Only reached under a trace: `read_arguments` cannot see the values there.
+            midway = jnp.any(state._revealed[1].explained != 0)
+            status = jnp.maximum(status, worst((midway, Status.NOT_FINITE)))
+            mean = jnp.where(midway, jnp.nan, mean)
+    gate = None if gate is None else gate.astype(y.dtype)
+    return Problem(constant, varying._replace(y=y, u=u), mean, spread, status, gate)
+
+
+def for_each_series(solve: Callable[[Problem], Any], arguments: Arguments) -> Any:
+    model, state, y, u = in_one_dtype(arguments.model, arguments.state, arguments.y, arguments.u)
+    return over_batch(
+        lambda **series: solve(pose(**series, gate=arguments.gate)),
+        model=(model, None),
+        y=(y, 2),
+        u=(u, 2),
+        state=(state, None),
+    )
+
+
+def conclude(y: Any, status: Array, failed_step: Any = None) -> None:
+    """Raise or warn about what a run showed."""
+    if not all_known_ok(status):
+        data.refuse_infinite(y)
+        report(status, failed_step)

@@ -1,0 +1,107 @@
+"""Drawing states and measurements from a model."""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jkf._inference.problem import in_one_dtype
+from jkf._inference.state import prior_spread
+from jkf._linalg import flow
+from jkf._linalg.factor import is_semidefinite, ldl
+from jkf._linalg.products import mm, mv, symmetrize
+from jkf._loop.batching import batch_shape, over_batch
+from jkf._model import data
+from jkf._model.arrays import as_count
+from jkf._model.fields import split_fields
+from jkf._steps import forward
+
+
+def covariance_factor(cov: Array) -> Array:
+    """C with C Cᵀ = cov, singular or not. NaN if it is not a covariance."""
+    cov = symmetrize(cov)
+    return jnp.where(is_semidefinite(cov), ldl(cov).factor(), jnp.nan)
+
+
+def _noise_factor(q: Array, r: Array, n: Any, g: Any, e: Any) -> tuple[Array, Array]:
+    """The maps from one vector of standard normals to G w and to E v."""
+    n = jnp.zeros((len(q), len(r)), q.dtype) if n is None else n
+    joint = covariance_factor(jnp.block([[q, n], [n.T, r]]))
+    process, measurement = joint[: len(q)], joint[len(q) :]
+    return process if g is None else mm(g, process), measurement if e is None else mm(e, measurement)
+
+
+def simulate_one(key: Array, model: Any, u: Any, steps: int) -> tuple[Array, Array]:
+    constant, varying = split_fields(model)
+    axes = [0 if name in model.varying else None for name in "QRNGE"]
+    factor_of = jax.vmap(_noise_factor, axes) if 0 in axes else _noise_factor
+    factors = factor_of(*map(vars(model).get, "QRNGE"))
+
+    states, noises = len(model.m0), factors[0].shape[-1]
+    normals = jax.random.normal(key, (states + steps * noises,), model.m0.dtype)
+    first = model.m0 + mv(covariance_factor(prior_spread(model)[0].cov), normals[:states])
+
+    def step(x: Array, now: Any) -> tuple[Array, tuple[Array, Array]]:
+        own, draws, own_factors = now
+        fields, (process, measurement) = constant | own, own_factors or factors
+        y = forward.expected_measurement(x, fields) + mv(measurement, draws)
+        return forward.expected_state(x, fields) + mv(process, draws), (x, y)
+
+    draws = normals[states:].reshape(steps, noises)
+    return flow.scan(step, first, (varying._replace(u=u), draws, factors if 0 in axes else None))[1]
+
+
+def read_key(key: Any) -> Array:
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        typed = key
+    elif getattr(key, "dtype", None) == jnp.uint32 and key.ndim:
+        typed = jax.random.wrap_key_data(key)
+    else:
+        raise ValueError(f"key must be a JAX key, such as jax.random.key(0), but it is {key!r}.")
+    if typed.ndim:
+        raise ValueError(f"key must be one key, but it has shape {typed.shape}. Use runs= or vmap.")
+    return typed
+
+
+def check_simulable(model: Any, steps: int) -> None:
+    data.check_model(model)
+    data.check_steps(model, steps)
+    if any(model.diffuse):
+        raise ValueError(
+            "A diffuse prior has no draws. Simulate model.replace(diffuse=False, P0=...)."
+        )
+
+
+@partial(jax.jit, static_argnames=("steps", "runs"))
+def _simulate(key: Array, model: Any, u: Any, steps: int, runs: int | None) -> tuple[Array, Array]:
+    model, _, u = in_one_dtype(model, None, u)
+    shape = batch_shape(model=(model, None), u=(u, 2))
+    shape = shape if runs is None else (runs, *shape)
+    numbers = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+
+    def one(number: Array, model: Any, u: Any) -> tuple[Array, Array]:
+        return simulate_one(jax.random.fold_in(key, number), model, u, steps)
+
+    return over_batch(one, number=(numbers, 0), model=(model, None), u=(u, 2))
+
+
+def simulate(
+    key: Any, model: Any, steps: int, u: Any = None, *, runs: int | None = None
+) -> tuple[Array, Array]:
+    """Draw states `(steps, n)` and measurements `(steps, m)`.
+
+    `runs` adds a first axis, in front of any batch axes of `model` and `u`. Each series has
+    noise of its own, which depends only on `key` and its number.
+
+    >>> model = jkf.Model(F=[[1, 1], [0, 1]], H=[1, 0], Q=0.1, R=1.0, P0=1.0)
+    >>> x, y = jkf.simulate(jax.random.key(0), model, steps=50, runs=8)
+    >>> x.shape, y.shape
+    ((8, 50, 2), (8, 50, 1))
+    """
+    steps = as_count("steps", steps)
+    check_simulable(model, steps)
+    runs = None if runs is None else as_count("runs", runs)
+    return _simulate(read_key(key), model, data.read_inputs(model, u, steps), steps, runs)

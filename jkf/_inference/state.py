@@ -1,0 +1,97 @@
+"""The state of a filter between steps, and where it starts."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jkf._linalg.factor import is_semidefinite, ldl
+from jkf._linalg.lyapunov import solve_lyapunov
+from jkf._linalg.products import symmetrize, zero_outside
+from jkf._model.base import STATIONARY
+from jkf._model.fields import split_fields
+from jkf._model.results import result, static
+from jkf._model.status import Status
+from jkf._steps.forward import Coupling, worst
+from jkf._steps.gaussian import Spread
+
+
+@result
+class State:
+    """Where a filter stands. `init`, `update`, `predict` and `filter` make one.
+
+    `mean` and `cov` describe the current state. `status` is the worst so far.
+    """
+
+    mean: Array
+    status: Array
+    _spread: Spread
+    _revealed: tuple[Array, Coupling] | None
+    """With correlated noise, what this step's measurements said of the coming process noise."""
+    form: str = static()
+
+    @property
+    def cov(self) -> Array:
+        total: Any = Spread.total
+        for _ in self.mean.shape[:-1] if self._spread.flat is not None else ():
+            total = jax.vmap(total)
+        return total(self._spread)
+
+    def _ranks(self) -> list[int]:
+        revealed = [] if self._revealed is None else [1, 2, 2]
+        return [1, 0, *[2] * len(jax.tree.leaves(self._spread)), *revealed]
+
+
+def nothing_revealed(model: Any, mean: Array) -> tuple[Array, Coupling] | None:
+    if model.N is None:
+        return None
+    zeros = jnp.zeros((len(mean), len(mean)), mean.dtype)
+    return jnp.zeros_like(mean), Coupling(zeros, zeros)
+
+
+def prior_spread(model: Any) -> tuple[Spread, Array]:
+    """The spread of one model's first state, and whether it has a stationary one if asked."""
+    diffuse, dtype = np.array(model.diffuse), model.m0.dtype
+    status = worst()
+    if model.P0 is None:
+        cov = jnp.zeros((len(diffuse), len(diffuse)), dtype)
+    elif model.P0 is STATIONARY:
+        fields = split_fields(model)[0]
+        cov = solve_lyapunov(zero_outside(~diffuse, fields.F), zero_outside(~diffuse, fields.Q))
+        driven = jnp.any(jnp.where(np.outer(~diffuse, diffuse), fields.F, 0) != 0)
+        cov = jnp.where(driven, jnp.nan, cov)
+        status = worst((jnp.isnan(cov[0, 0]), Status.NOT_STATIONARY))
+    else:
+        cov = symmetrize(model.P0)
+    if not diffuse.any():
+        return Spread(cov), status
+    flat = jnp.asarray(np.eye(len(diffuse), dtype=dtype)[:, diffuse])
+    return Spread(zero_outside(~diffuse, cov), flat=flat), status
+
+
+def in_form(spread: Spread, form: str) -> Spread:
+    """The spread with a factor if the form carries one, and without if not."""
+    if form != "sqrt":
+        return spread._replace(factor=None)
+    if spread.factor is not None:
+        return spread
+    return spread._replace(factor=ldl(lax.stop_gradient(spread.cov)).factor())
+
+
+def prior_status(spread: Spread) -> Array:
+    return worst((~is_semidefinite(spread.cov), Status.NOT_A_COVARIANCE))
+
+
+def check_state(model: Any, state: Any) -> None:
+    if not isinstance(state, State):
+        raise ValueError(
+            f"state must be a jkf.State, but it is a {type(state).__name__}. "
+            "Take it from jkf.init(model), or from the .state of a filter's result."
+        )
+    if state.mean.shape[-1] != len(model.diffuse):
+        raise ValueError(
+            f"state must have the model's {len(model.diffuse)} states, "
+            f"but it has {state.mean.shape[-1]}."
+        )

@@ -1,0 +1,1 @@
+"""Small products, factorisations and matrix equations."""

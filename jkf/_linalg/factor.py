@@ -1,0 +1,181 @@
+"""Factorisations of positive semi-definite matrices.
+
+A pivot counts as zero when it is within the rounding error of the terms that made it, so no
+result depends on units and no jitter is needed.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, custom_jvp, jvp, lax
+from jax.scipy.linalg import solve_triangular
+
+from jkf._linalg import flow
+from jkf._linalg.products import (
+    diagonal,
+    dot,
+    entry,
+    eps,
+    identity,
+    mm,
+    mv,
+    outer,
+    with_entry,
+)
+
+SMALL = 12
+"""Up to this size, everything here is inline arithmetic. Beyond it, LAPACK is faster."""
+
+
+def rounding(like: Array) -> float:
+    """The share of its terms' size below which a sum has fewer than two digits left."""
+    return 64 * eps(like)
+
+
+def reciprocal(x: Array) -> Array:
+    """1 / x, and 0 where x is 0, with a finite derivative."""
+    zero = x == 0
+    return jnp.where(zero, 0, 1 / jnp.where(zero, 1, x))
+
+
+def root(x: Array) -> Array:
+    """√x, and 0 where x is not positive, with a finite derivative."""
+    zero = x <= 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, x)))
+
+
+class LDL(NamedTuple):
+    """S = L diag(pivots) Lᵀ, with L unit lower triangular."""
+
+    lower: Array
+    unmix: Array
+    """L⁻¹. It turns a vector of covariance S into uncorrelated entries."""
+    pivots: Array
+    """Their variances: exactly 0 for an entry that the earlier ones determine."""
+
+    def inverse(self) -> Array:
+        """S⁻¹, or a generalised inverse that leaves out the determined entries."""
+        return mm(self.unmix.T * reciprocal(self.pivots)[None, :], self.unmix)
+
+    def factor(self) -> Array:
+        """The lower triangular C with C Cᵀ = S."""
+        return self.lower * root(self.pivots)[None, :]
+
+
+def _eliminate(state: LDL, i: Any, column: Array, pivot: Array) -> tuple[LDL, Array]:
+    """Take entry i out of the later ones, whose covariances with it are in `column`."""
+    later = np.arange(len(column), dtype=np.int32) > i
+    multipliers = jnp.where(later, column * reciprocal(pivot), 0)
+    size = len(state.pivots)
+    own = multipliers[:size]
+    return LDL(
+        state.lower + outer(own, entry(identity(size, own), i)),
+        state.unmix - outer(own, entry(state.unmix, i)),
+        with_entry(state.pivots, i, pivot),
+    ), multipliers
+
+
+def _untouched(floor: Array) -> LDL:
+    eye = identity(len(floor), floor)
+    return LDL(eye, eye, jnp.zeros_like(floor))
+
+
+def _above_floor(pivot: Array, state: LDL, i: Any, floor: Array) -> Array:
+    return jnp.where(pivot <= dot(entry(state.unmix, i) ** 2, floor), 0, pivot)
+
+
+def _ldl_by_elimination(s: Array, floor: Array) -> LDL:
+    def step(i: Any, carry: tuple[LDL, Array]) -> tuple[LDL, Array]:
+        state, rest = carry
+        row = entry(rest, i)
+        pivot = _above_floor(entry(row, i), state, i, floor)
+        state, multipliers = _eliminate(state, i, row, pivot)
+        return state, rest - outer(multipliers, row)
+
+    return flow.sweep(len(s), step, (_untouched(floor), s))[0]
+
+
+def ldl(s: Array, floor: Array | None = None) -> LDL:
+    """Factor a semi-definite matrix. `floor` is the rounding error of its diagonal."""
+    variances = diagonal(s)
+    floor = rounding(s) * variances if floor is None else floor
+    if len(s) <= SMALL:
+        return _ldl_by_elimination(s, floor)
+
+    # Missing channels arrive as empty rows, which must not cost the LAPACK route.
+    empty = variances == 0
+    eye = identity(len(s), s)
+    filled = jnp.where(empty[:, None], eye, s)
+
+    def by_cholesky(matrix: Array) -> LDL:
+        factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+        scale = diagonal(factor)
+        lower = factor / scale[None, :]
+        unmix = solve_triangular(lower, eye, lower=True, unit_diagonal=True)
+        return LDL(lower, unmix, jnp.where(empty, 0, scale**2))
+
+    trial = by_cholesky(lax.stop_gradient(filled))
+    definite = jnp.all(empty | (trial.pivots > mv(trial.unmix**2, floor)))
+    # A failed Cholesky factorisation must not be on the path that is differentiated.
+    safe = _same_value(by_cholesky, trial, jnp.where(definite, filled, eye))
+    return flow.cond(definite, lambda: safe, lambda: _ldl_by_elimination(s, floor))
+
+
+def _same_value(function: Any, value: LDL, argument: Array) -> LDL:
+    """`function(argument)`, known to be `value`: it is evaluated only for a derivative."""
+    known = custom_jvp(lambda value, _: value)
+    known.defjvp(lambda primals, tangents: jvp(function, primals[1:], tangents[1:]))
+    return known(value, argument)
+
+
+def orthogonalize(rows: Array, floor: Array) -> tuple[LDL, Array, Array]:
+    """Modified Gram-Schmidt on the first `len(floor)` rows.
+
+    Returns the LDL of those rows' Gram matrix, which is never formed; every row's coefficients
+    on the orthogonal rows; and what is left of each row.
+    """
+
+    def step(i: Any, carry: tuple[LDL, Array, Array]) -> tuple[LDL, Array, Array]:
+        state, coefficients, rest = carry
+        row = entry(rest, i)
+        products = mv(rest, row)
+        pivot = _above_floor(entry(products, i), state, i, floor)
+        state, multipliers = _eliminate(state, i, products, pivot)
+        return state, with_entry(coefficients, i, multipliers), rest - outer(multipliers, row)
+
+    start = (_untouched(floor), jnp.zeros((len(floor), len(rows)), rows.dtype), rows)
+    state, coefficients, rest = flow.sweep(len(floor), step, start)
+    return state, coefficients.T, rest
+
+
+def triangularize(rows: Array) -> Array:
+    """The square lower triangular C with C Cᵀ = rows rowsᵀ and no negative diagonal entry."""
+    if len(rows) <= SMALL:
+        floor = eps(rows) ** 2 * jnp.sum(rows**2, axis=1)
+        return orthogonalize(rows, floor)[0].factor()
+    lower = jnp.linalg.qr(rows.T, mode="r").T
+    return jnp.where(diagonal(lower)[None, :] < 0, -lower, lower)
+
+
+def is_semidefinite(s: Array) -> Array:
+    """Whether a symmetric matrix is a covariance, up to the rounding of float32 entries."""
+    if len(s) == 1:
+        return ~(s[0, 0] < 0)
+    slack = 2e-6 * len(s)
+    s = s + slack * s * identity(len(s), s)
+    if len(s) > SMALL:
+        empty = jnp.all(s == 0, axis=1)
+        filled = jnp.where(empty[:, None], identity(len(s), s), s)
+        return ~jnp.isnan(lax.linalg.cholesky(filled, symmetrize_input=False)[-1, -1])
+
+    def step(i: Any, rest: Array) -> Array:
+        row = entry(rest, i)
+        pivot = entry(row, i)
+        # Under a pivot that is not positive, anything but a row of zeros turns into NaN.
+        multipliers = jnp.where(row == 0, 0, row / jnp.where(pivot > 0, pivot, jnp.nan))
+        return with_entry(rest - outer(multipliers, row), i, 0 * multipliers) * (
+            1 - entry(identity(len(s), s), i)[None, :]
+        )
+
+    return ~jnp.any(jnp.isnan(flow.sweep(len(s), step, s)))

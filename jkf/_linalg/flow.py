@@ -1,0 +1,77 @@
+"""Control flow that also works inside `shard_map`.
+
+There, a loop's carry and the branches of a `cond` must agree on which mesh axes they vary
+over. These wrappers see to that. Anywhere else they are the `lax` functions.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+
+Carry = TypeVar("Carry")
+
+_UNROLL_UP_TO = 3
+
+
+def _varying_axes(aval: Any) -> frozenset[str]:
+    return frozenset(aval.manual_axis_type.varying)
+
+
+def _aligner(*thunks: Callable[[], Any]) -> Callable[[Carry], Carry]:
+    """A function that makes a tree vary over every axis that a thunk's result varies over."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return lambda tree: tree
+    avals = [aval for thunk in thunks for aval in jax.make_jaxpr(thunk)().out_avals]
+    axes = frozenset().union(*map(_varying_axes, avals))
+
+    def align(leaf: Any) -> Any:
+        missing = axes - _varying_axes(jax.typeof(leaf))
+        return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
+
+    return lambda tree: jax.tree.map(align, tree)
+
+
+def cond(predicate: Any, if_true: Callable[[], Carry], if_false: Callable[[], Carry]) -> Carry:
+    align: Callable[[Carry], Carry] = _aligner(lambda: predicate, if_true, if_false)
+    return lax.cond(predicate, lambda: align(if_true()), lambda: align(if_false()))
+
+
+def while_loop(go_on: Callable[[Carry], Any], body: Callable[[Carry], Carry], init: Carry) -> Carry:
+    align: Callable[[Carry], Carry] = _aligner(lambda: (init, go_on(init), body(init)))
+    return lax.while_loop(go_on, lambda carry: align(body(carry)), align(init))
+
+
+def scan(
+    body: Callable[[Carry, Any], tuple[Carry, Any]],
+    init: Carry,
+    xs: Any,
+    *,
+    length: int | None = None,
+    reverse: bool = False,
+) -> tuple[Carry, Any]:
+    align: Callable[[Carry], Carry] = _aligner(
+        lambda: (init, body(init, jax.tree.map(lambda x: x[0], xs)))
+    )
+
+    def aligned_body(carry: Carry, x: Any) -> tuple[Carry, Any]:
+        carry, y = body(carry, x)
+        return align(carry), y
+
+    return lax.scan(aligned_body, align(init), xs, length=length, reverse=reverse)
+
+
+def sweep(count: int, body: Callable[[Any, Carry], Carry], init: Carry) -> Carry:
+    """`body(i, carry)` for each `i < count`. Short sweeps are unrolled, so `i` may be an int."""
+    if count <= _UNROLL_UP_TO:
+        for i in range(count):
+            init = body(i, init)
+        return init
+    counted = scan(lambda c, _: ((c[0] + 1, body(*c)), None), (0, init), None, length=count)
+    return counted[0][1]
+
+
+def select(predicate: Any, if_true: Carry, if_false: Carry) -> Carry:
+    """`where` over two trees of the same structure."""
+    return jax.tree.map(lambda a, b: jax.numpy.where(predicate, a, b), if_true, if_false)

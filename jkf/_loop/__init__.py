@@ -1,0 +1,1 @@
+"""Scanning, batching and sharding: all that knows about XLA and devices."""

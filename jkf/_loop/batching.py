@@ -1,0 +1,53 @@
+"""Broadcasting a function of one series over the leading axes of its arguments."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def _ranks(argument: Any, rank: int | None) -> list[int]:
+    """How many axes each leaf has in one series. Models and states know that themselves."""
+    if argument is None:
+        return []
+    return argument._ranks() if rank is None else [rank] * len(jax.tree.leaves(argument))
+
+
+def batch_shape(**arguments: tuple[Any, int | None]) -> tuple[int, ...]:
+    """The broadcast batch axes of arguments given as `name=(value, rank)`."""
+    shapes = {}
+    for name, (argument, rank) in arguments.items():
+        pairs = zip(jax.tree.leaves(argument), _ranks(argument, rank), strict=True)
+        shapes[name] = np.broadcast_shapes(*(a.shape[: a.ndim - own] for a, own in pairs))
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        found = ", ".join(f"{name} has {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"Batch axes must broadcast as in NumPy, but {found}. "
+            "To pair each with each, give one of them an extra axis of length 1."
+        ) from None
+
+
+def over_batch(function: Callable[..., Any], **arguments: tuple[Any, int | None]) -> Any:
+    """`function(**values)` under one `vmap` per batch axis. What is shared stays unbatched."""
+    shape = batch_shape(**arguments)
+    values = [argument for argument, _ in arguments.values()]
+    leaves, tree = jax.tree.flatten(values)
+    ranks = [own for argument, rank in arguments.values() for own in _ranks(argument, rank)]
+
+    squeezed, mapped_axes = [], []
+    for leaf, rank in zip(leaves, ranks, strict=True):
+        own = leaf.shape[: leaf.ndim - rank]
+        axes = [i for i in range(-len(own), 0) if own[i] == shape[i]]
+        squeezed.append(leaf.reshape((*(own[i] for i in axes), *leaf.shape[len(own) :])))
+        mapped_axes.append(axes)
+
+    def call(*leaves: Any) -> Any:
+        return function(**dict(zip(arguments, tree.unflatten(leaves), strict=True)))
+
+    mapped: Callable[..., Any] = call
+    for axis in range(-1, -len(shape) - 1, -1):
+        mapped = jax.vmap(mapped, [0 if axis in axes else None for axes in mapped_axes])
+    return mapped(*squeezed)

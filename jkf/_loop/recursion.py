@@ -1,0 +1,106 @@
+"""Loops over time for recursions that come in a costly half and a cheap half."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jkf._linalg import flow
+from jkf._linalg.products import entry, eps
+
+
+class Recursion(NamedTuple):
+    """The covariance half maps `(spread, x)` to `(spread, terms)`, and the mean half maps
+    `(carry, terms, x)` to `(carry, output)`."""
+
+    covariance_half: Callable[[Any, Any], tuple[Any, Any]]
+    mean_half: Callable[[Any, Any, Any], tuple[Any, Any]]
+    pattern: Callable[[Any], Array] | None = None
+    """All that the covariance half reads of `x`, or None if that changes at every step."""
+    sizes: Callable[[Any], Any] | None = None
+    """For each entry of `spread`, the magnitude that its rounding error is relative to."""
+
+
+Runner = Callable[..., tuple[Any, Any, Any]]
+
+
+def run_every_step(
+    recursion: Recursion, spread: Any, carry: Any, xs: Any, *, reverse: bool = False
+) -> tuple[Any, Any, Any]:
+    """A plain scan, which every device and transformation can take."""
+
+    def step(state: tuple[Any, Any], x: Any) -> tuple[tuple[Any, Any], Any]:
+        spread, terms = recursion.covariance_half(state[0], x)
+        carry, output = recursion.mean_half(state[1], terms, x)
+        return (spread, carry), output
+
+    (spread, carry), outputs = flow.scan(step, (spread, carry), xs, reverse=reverse)
+    return spread, carry, outputs
+
+
+_CALM_STEPS = 8
+"""A spread has converged when it has stayed this long within as many half-units of rounding of
+one fixed value. It then drifts by less than half a unit a step, which is the point at which the
+recursion itself stalls. Comparing neighbouring steps alone would freeze a slow drift too soon."""
+
+
+def _is_near(spread: Any, anchor: Any, sizes: Any) -> Array:
+    def near(a: Array, b: Array, size: Array) -> Array:
+        return jnp.all(jnp.abs(a - b) <= _CALM_STEPS / 2 * eps(a) * size)
+
+    return jax.tree.reduce(jnp.logical_and, jax.tree.map(near, spread, anchor, sizes))
+
+
+def run_until_settled(
+    recursion: Recursion, spread: Any, carry: Any, xs: Any, *, reverse: bool = False
+) -> tuple[Any, Any, Any]:
+    """The same results, but a converged covariance half is reused until its pattern changes."""
+    pattern, sizes = recursion.pattern, recursion.sizes
+    if pattern is None or sizes is None:
+        return run_every_step(recursion, spread, carry, xs, reverse=reverse)
+    steps = len(jax.tree.leaves(xs)[0])
+
+    def place(done: Any) -> Any:
+        return steps - 1 - done if reverse else done
+
+    def x_at(done: Any) -> Any:
+        return jax.tree.map(lambda x: entry(x, place(jnp.minimum(done, steps - 1))), xs)
+
+    def epoch(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        first, spread, anchor, calm, last_pattern, carry, outputs = state
+        x = x_at(first)
+        spread, terms = recursion.covariance_half(spread, x)
+        near = _is_near(spread, anchor, sizes(spread)) & jnp.all(pattern(x) == last_pattern)
+        anchor, calm = flow.select(near, (anchor, calm + 1), (spread, jnp.int32(0)))
+        end = jnp.where(calm >= _CALM_STEPS, steps, first + 1)
+
+        def reusable(state: tuple[Any, ...]) -> Array:
+            return (state[0] < end) & jnp.all(pattern(x_at(state[0])) == pattern(x))
+
+        def cheap_step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+            done, carry, outputs = state
+            carry, output = recursion.mean_half(carry, terms, x_at(done))
+            return done + 1, carry, store(outputs, output, place(done))
+
+        done, carry, outputs = flow.while_loop(reusable, cheap_step, (first, carry, outputs))
+        return done, spread, anchor, calm, pattern(x), carry, outputs
+
+    def first_output() -> Any:
+        x = x_at(0)
+        return recursion.mean_half(carry, recursion.covariance_half(spread, x)[1], x)[1]
+
+    outputs = jax.tree.map(
+        lambda like: lax.empty((steps, *like.shape), like.dtype), jax.eval_shape(first_output)
+    )
+    start = (jnp.int32(0), spread, spread, jnp.int32(0), pattern(x_at(0)), carry, outputs)
+    _, spread, _, _, _, carry, outputs = flow.while_loop(lambda s: s[0] < steps, epoch, start)
+    return spread, carry, outputs
+
+
+def store(outputs: Any, output: Any, index: Any) -> Any:
+    def put(table: Array, row: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(table, row, index, 0, allow_negative_indices=False)
+
+    return jax.tree.map(put, outputs, output)

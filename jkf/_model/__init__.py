@@ -1,0 +1,1 @@
+"""The model types, and turning what users pass into checked arrays."""

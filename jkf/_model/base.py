@@ -1,0 +1,261 @@
+"""What all model types share: reading fields, the pytree, `replace` and `stack`."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jkf._model import checks
+from jkf._model.arrays import as_array, common_dtype, concrete
+from jkf._model.shapes import AXES, COVARIANCES, PRIOR, PerStep, shape_field
+
+STATIONARY = "stationary"
+
+
+def _read_diffuse(diffuse: Any, states: int) -> tuple[bool, ...]:
+    flags = concrete(diffuse)
+    if flags is None or flags.dtype != bool or flags.shape not in ((), (states,)):
+        raise ValueError(
+            f"diffuse must be True, False, or one Python bool for each of the {states} states, "
+            f"but it is {diffuse!r}."
+        )
+    return tuple(np.broadcast_to(flags, (states,)).tolist())
+
+
+class BaseModel:
+    """A frozen pytree of named arrays, checked when it is built and never when unflattened."""
+
+    ARRAYS: ClassVar[tuple[str, ...]]
+    """The array fields, in the order in which they are read."""
+    REQUIRED: ClassVar[tuple[str, ...]]
+    SETTINGS: ClassVar[tuple[str, ...]] = ("diffuse", "varying")
+    """The static fields."""
+
+    m0: Any
+    P0: Any
+    diffuse: tuple[bool, ...]
+    varying: tuple[str, ...]
+
+    def __init_subclass__(cls) -> None:
+        def flatten(model: Self) -> tuple[list[Any], tuple[Any, ...]]:
+            fields = vars(model)
+            leaves = [None if fields[name] is STATIONARY else fields[name] for name in cls.ARRAYS]
+            return leaves, (model.P0 is STATIONARY, *[fields[name] for name in cls.SETTINGS])
+
+        def flatten_with_keys(model: Self) -> tuple[list[Any], tuple[Any, ...]]:
+            leaves, static = flatten(model)
+            keys = map(jax.tree_util.GetAttrKey, cls.ARRAYS)
+            return list(zip(keys, leaves, strict=True)), static
+
+        def unflatten(static: tuple[Any, ...], leaves: Any) -> Self:
+            model = object.__new__(cls)
+            vars(model).update(zip(cls.ARRAYS, leaves, strict=True))
+            vars(model).update(zip(cls.SETTINGS, static[1:], strict=True))
+            if static[0]:
+                vars(model)["P0"] = STATIONARY
+            return model
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        # Unpickling makes a new string, and the marker is recognised by identity.
+        vars(self).update(fields, **({"P0": STATIONARY} if isinstance(fields["P0"], str) else {}))
+
+    def _arrays(self) -> dict[str, Any]:
+        fields = {name: vars(self)[name] for name in self.ARRAYS if name in AXES}
+        return {k: v for k, v in fields.items() if v is not None and v is not STATIONARY}
+
+    def _rank(self, name: str) -> int:
+        """How many axes the field has in a model that is not a batch."""
+        return len(AXES[name]) + (name in self.varying)
+
+    def _ranks(self) -> list[int]:
+        """That number for each leaf."""
+        return [self._rank(name) for name in self._arrays()]
+
+    def _with(self, **fields: Any) -> Self:
+        """A copy with some fields set as they are, unchecked."""
+        model = object.__new__(type(self))
+        vars(model).update(vars(self), **fields)
+        return model
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The leading axes of a batch of models, or `()` for one model."""
+        shapes = [a.shape[: a.ndim - self._rank(name)] for name, a in self._arrays().items()]
+        return np.broadcast_shapes(*shapes)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed, and checked as in a new model.
+
+        In a batch of models, a new value serves them all, unless it has the batch's axes in
+        front of the field's full shape.
+        """
+        known = [name for name in self.ARRAYS + self.SETTINGS if name != "varying"]
+        for name in changes.keys() - known:
+            raise ValueError(
+                f"{type(self).__name__} has no field {name!r}. It has {', '.join(known)}."
+            )
+        model = self._with()
+        model._assign(changes, self.batch_shape)
+        return model
+
+    def at(self, t: Any) -> Self:
+        """The model at step `t`, with each per-step field fixed at its entry `t`."""
+        picked = {}
+        for name in self.varying:
+            field, axis = vars(self)[name], -self._rank(name)
+            index = concrete(t)
+            if index is not None and not -field.shape[axis] <= index < field.shape[axis]:
+                raise ValueError(f"t is {index}, but {name} has {field.shape[axis]} steps.")
+            picked[name] = jnp.take(field, t, axis=axis)
+        return self._with(varying=(), **picked)
+
+    def _assign(self, given: dict[str, Any], batch: tuple[int, ...] = ()) -> None:
+        """Read and check the given fields, and set them beside those that are there."""
+        fields = vars(self)
+        varying = set(fields.get("varying", ())) - given.keys()
+        fields.update(given)
+        for name in self.REQUIRED:
+            if fields[name] is None:
+                raise ValueError(f"{type(self).__name__} needs {name}, but it is None.")
+        if isinstance(self.P0, str):
+            if self.P0 != STATIONARY:
+                raise ValueError(f"P0 must be a covariance or 'stationary', but it is {self.P0!r}.")
+            fields["P0"] = STATIONARY
+
+        arrays, new = self._arrays(), {}
+        for name in arrays.keys() & given.keys():
+            if isinstance(arrays[name], PerStep):
+                if name in PRIOR:
+                    raise ValueError(f"{name} describes the first step, so it cannot be per_step.")
+                varying.add(name)
+                arrays[name] = arrays[name].values
+            new[name] = arrays[name]
+            arrays[name] = as_array(name, arrays[name])
+        fields["varying"] = tuple(name for name in self.ARRAYS if name in varying)
+
+        sizes = self._shape(arrays, new.keys(), batch)
+        for name in new:
+            checks.check_finite(name, arrays[name])
+            if name in COVARIANCES:
+                checks.check_covariance(name, arrays[name])
+        if "m0" not in arrays:
+            arrays["m0"], new["m0"] = np.zeros(sizes["n"]), 0.0
+        self._store(arrays, new, batch)
+
+        diffuse = self.diffuse if "diffuse" in given or any(self.diffuse) else False
+        fields["diffuse"] = _read_diffuse(diffuse, sizes["n"])
+        if self.P0 is None and not all(self.diffuse):
+            raise ValueError(
+                "P0 is missing. Give the covariance of the first state, or P0='stationary', or "
+                "diffuse=True if nothing is known of any state."
+            )
+        self._check_together()
+
+    def _shape(self, arrays: dict[str, Any], new: Any, batch: tuple[int, ...]) -> dict[str, int]:
+        """Give the new arrays their full shapes, and check that all agree. Returns the sizes."""
+        sizes: dict[str, int] = {}
+        for name, array in arrays.items():
+            for noise, loading, size in (("k", "G", "n"), ("l", "E", "m")):
+                if loading not in arrays and size in sizes:
+                    sizes[noise] = sizes[size]
+            rank, lead = self._rank(name), int(name in self.varying)
+            batched = array.ndim == len(batch) + rank and array.shape[: len(batch)] == batch
+            if name not in new or (batch and batched):
+                shape_field(name, np.broadcast_to(0.0, array.shape[-rank:]), lead, sizes)
+            else:
+                arrays[name] = shape_field(name, array, lead, sizes)
+        lengths = {name: arrays[name].shape[-self._rank(name)] for name in self.varying}
+        if len(set(lengths.values())) > 1:
+            found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+            raise ValueError(f"Per-step fields must have the same number of steps, but {found}.")
+        return sizes
+
+    def _store(self, arrays: dict[str, Any], new: dict[str, Any], batch: tuple[int, ...]) -> None:
+        """Set the arrays as fields of one float type, the new ones with the batch's axes."""
+        scalars = {name for name, value in new.items() if type(value) in (int, float)}
+        typed = [a for name, a in arrays.items() if name not in scalars]
+        dtype = common_dtype(typed)
+        # A model of Python scalars alone stays weakly typed, and takes its data's type.
+        weak = all(getattr(array, "weak_type", False) for array in typed)
+        for name, array in arrays.items():
+            if name in scalars and weak:
+                array = jnp.where(array != 0, float(new[name]), 0.0)
+            elif not isinstance(array, jax.Array):
+                array = jax.device_put(array.astype(dtype))
+            elif array.dtype != dtype or (array.weak_type and not weak):
+                array = jax.lax.convert_element_type(array, dtype)
+            if batch and name in new:
+                array = jnp.broadcast_to(array, batch + array.shape[-self._rank(name) :])
+            vars(self)[name] = array
+
+    def _check_together(self) -> None:
+        """Check what concerns several fields at once."""
+
+    def _check_correlation(self) -> None:
+        fields = {name: concrete(vars(self)[name]) for name in ("Q", "R", "N")}
+        if vars(self)["N"] is not None and all(a is not None for a in fields.values()):
+            checks.check_correlation(
+                *(a if name in self.varying else np.expand_dims(a, -3)  # type: ignore[arg-type]
+                  for name, a in fields.items())
+            )  # fmt: skip
+
+    def __repr__(self) -> str:
+        def show(value: Any) -> str:
+            if not isinstance(value, jax.Array):
+                return getattr(value, "__name__", None) or repr(value)
+            array = concrete(value)
+            if array is None or array.size > 4:
+                return f"{value.dtype}{list(value.shape)}"
+            return np.array2string(array, separator=", ", precision=6).replace("\n", "")
+
+        shown = [
+            f"{name}=per_step({show(value)})" if name in self.varying else f"{name}={show(value)}"
+            for name in (field.name for field in dataclasses.fields(self))  # type: ignore[arg-type]
+            if (value := vars(self)[name]) is not None
+            and name != "varying"
+            and (name != "diffuse" or any(value))
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+AnyModel = TypeVar("AnyModel", bound=BaseModel)
+
+
+def stack(models: Sequence[AnyModel]) -> AnyModel:
+    """Join models of the same structure into a batch, along a new first axis.
+
+    >>> model = jkf.Model(F=1.0, H=1.0, Q=1.0, R=1.0, P0=1.0)
+    >>> jkf.stack([model, model.replace(R=4.0)]).batch_shape
+    (2,)
+    """
+    models = list(models)
+    if not models or not all(isinstance(model, BaseModel) for model in models):
+        raise ValueError("models must be a sequence of one or more jkf models.")
+
+    def outline(model: BaseModel) -> dict[str, Any]:
+        fields = {name: vars(model)[name] for name in model.ARRAYS + model.SETTINGS}
+        shapes = jax.tree.map(lambda leaf: getattr(leaf, "shape", leaf), fields)
+        return {"type": type(model).__name__, **shapes}
+
+    first = outline(models[0])
+    for index, model in enumerate(models):
+        for name, found in outline(model).items():
+            if found != first[name]:
+                raise ValueError(
+                    f"Stacked models must have the same fields and shapes, but {name} is "
+                    f"{first[name]} in models[0] and {found} in models[{index}]."
+                )
+    dtype = common_dtype(jax.tree.leaves(models))
+
+    def join(*leaves: Any) -> jax.Array:
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        if traced:
+            return jnp.stack(leaves, dtype=dtype)
+        return jax.device_put(np.stack(leaves, dtype=dtype))  # XLA is slow with many operands
+
+    return jax.tree.map(join, *models)

@@ -1,0 +1,88 @@
+"""Checks on the values of fields. Traced values pass here, and get a status when they run."""
+
+from typing import Any
+
+import numpy as np
+
+from jkf._model.arrays import concrete
+
+
+def first_index(faults: np.ndarray) -> str:
+    return f"[{', '.join(map(str, np.argwhere(faults)[0]))}]" if faults.ndim else ""
+
+
+def check_finite(name: str, value: Any) -> None:
+    array = concrete(value)
+    if array is not None and not np.isfinite(array).all():
+        faults = ~np.isfinite(array)
+        raise ValueError(
+            f"{name} must be finite, but {name}{first_index(faults)} is {array[faults][0]}."
+            + " For a flat prior, pass diffuse=True." * (name == "P0")
+            + " Only y may have missing values." * bool(np.isnan(array).any())
+        )
+
+
+def check_covariance(name: str, value: Any) -> None:
+    """Refuse what is not symmetric and semi-definite, judged on the scale of correlations."""
+    array = concrete(value)
+    if array is None:
+        return
+    narrow = array.dtype.kind == "f" and array.dtype.itemsize < 8
+    tolerance = array.shape[-1] * (1e-6 if narrow else 1e-10)
+    array = array.astype(np.float64)
+    variances = np.diagonal(array, axis1=-2, axis2=-1)
+    if (variances < 0).any():
+        raise ValueError(
+            f"{name} must be positive semi-definite, but its diagonal entry "
+            f"{first_index(variances < 0)} is {variances[variances < 0][0]:.6g}."
+        )
+    deviations = np.sqrt(variances)
+    scale = deviations[..., :, None] * deviations[..., None, :]
+    lopsided = np.abs(array - array.swapaxes(-1, -2)) > 100 * tolerance * scale
+    if lopsided.any():
+        raise ValueError(
+            f"{name} must be symmetric, but entry {first_index(lopsided)} is "
+            f"{array[lopsided][0]:.6g} and its mirror is {array.swapaxes(-1, -2)[lopsided][0]:.6g}."
+            " If it is a Cholesky factor L, pass L @ L.T."
+        )
+    correlations = np.divide(array, scale, out=2.0 * (array != 0), where=scale > 0)
+    indefinite = np.linalg.eigvalsh(correlations)[..., 0] < -tolerance
+    if indefinite.any():
+        lowest = np.linalg.eigvalsh(array[indefinite][0])[0]
+        raise ValueError(
+            f"{name} must be positive semi-definite, but {name}{first_index(indefinite)} "
+            f"has the eigenvalue {lowest:.6g}."
+        )
+
+
+def check_correlation(q: Any, r: Any, n: Any) -> None:
+    """Refuse an N that is too large for Q and R. Leading axes must broadcast."""
+    q, r, n = concrete(q), concrete(r), concrete(n)
+    if q is None or r is None or n is None:
+        return
+    lead = np.broadcast_shapes(q.shape[:-2], r.shape[:-2], n.shape[:-2])
+    q, r, n = (np.broadcast_to(a, lead + a.shape[-2:]) for a in (q, r, n))
+    try:
+        check_covariance("[[Q, N], [N.T, R]]", np.block([[q, n], [n.swapaxes(-1, -2), r]]))
+    except ValueError as error:
+        raise ValueError(f"N is too large for Q and R: {error}") from None
+
+
+def check_stationary(f: Any, diffuse: tuple[bool, ...]) -> None:
+    """Refuse an F under which the states that are not diffuse never settle."""
+    f = concrete(f)
+    flat = np.array(diffuse)
+    if f is None or flat.all():
+        return
+    rows = f[..., ~flat, :].astype(np.float64)
+    if rows[..., flat].any():
+        raise ValueError(
+            "P0='stationary' needs states that no diffuse state drives, but F feeds a diffuse "
+            "state into the others. Mark those as diffuse too, or give P0."
+        )
+    radius = np.abs(np.linalg.eigvals(rows[..., ~flat])).max()
+    if radius >= 1 - 16 * np.finfo(f.dtype).eps:
+        raise ValueError(
+            f"P0='stationary' needs a stable F, but F has an eigenvalue of modulus {radius:.6g}. "
+            "Give P0, or mark the states that wander with diffuse=."
+        )

@@ -1,0 +1,83 @@
+"""The linear Gaussian state-space model."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+from jaxtyping import Array, Float
+
+from jkf._model import checks
+from jkf._model.base import STATIONARY, BaseModel
+
+
+@dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
+class Model(BaseModel):
+    """A linear Gaussian state-space model: a frozen pytree whose leaves are its arrays.
+
+        x[t+1] = F x[t] + B u[t] + state_offset       + G w[t]      w ~ N(0, Q)
+        y[t]   = H x[t] + D u[t] + measurement_offset + E v[t]      v ~ N(0, R)
+        cov(w[t], v[t]) = N                                          x[0] ~ N(m0, P0)
+
+    The prior describes the state at the first measurement. `P0="stationary"` is the stationary
+    covariance. `diffuse=True`, or one bool per state, is the exact flat prior. Any field but
+    the prior may be marked `per_step`; `varying` names those that are.
+
+    A scalar covariance is a multiple of the identity, a 1-D covariance is a diagonal, and a 1-D
+    `H` is one sensor. Fields are stored at their full shape, and absent ones as None.
+
+    >>> model = jkf.Model(F=[[1, 1], [0, 1]], H=[1, 0], Q=[0.0, 0.1], R=4.0, P0=100.0)
+    >>> model.H.shape, model.Q.shape
+    ((1, 2), (2, 2))
+    """
+
+    F: Float[Array, "... n n"]
+    H: Float[Array, "... m n"]
+    Q: Float[Array, "... k k"]
+    R: Float[Array, "... l l"]
+    m0: Float[Array, "... n"]
+    P0: Float[Array, "... n n"] | str | None
+    B: Float[Array, "... n p"] | None
+    D: Float[Array, "... m p"] | None
+    G: Float[Array, "... n k"] | None
+    E: Float[Array, "... m l"] | None
+    N: Float[Array, "... k l"] | None
+    state_offset: Float[Array, "... n"] | None
+    measurement_offset: Float[Array, "... m"] | None
+    diffuse: tuple[bool, ...]
+    varying: tuple[str, ...] = dataclasses.field(init=False)
+
+    ARRAYS: ClassVar = (
+        *("F", "H", "m0", "P0", "G", "E", "B", "D", "Q", "R", "N"),
+        *("state_offset", "measurement_offset"),
+    )
+    REQUIRED: ClassVar = ("F", "H", "Q", "R")
+
+    def __init__(
+        self,
+        F: Any,
+        H: Any,
+        Q: Any,
+        R: Any,
+        m0: Any = None,
+        P0: Any = None,
+        *,
+        B: Any = None,
+        D: Any = None,
+        G: Any = None,
+        E: Any = None,
+        N: Any = None,
+        state_offset: Any = None,
+        measurement_offset: Any = None,
+        diffuse: bool | Sequence[bool] = False,
+    ) -> None:
+        given = locals()
+        self._assign({name: given[name] for name in (*self.ARRAYS, "diffuse")})
+
+    def _check_together(self) -> None:
+        self._check_correlation()
+        if self.P0 is STATIONARY:
+            for name in {"F", "G", "Q"}.intersection(self.varying):
+                raise ValueError(
+                    f"P0='stationary' needs constant F, G and Q, but {name} is per_step. Give P0."
+                )
+            checks.check_stationary(self.F, self.diffuse)

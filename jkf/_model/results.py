@@ -1,0 +1,50 @@
+"""Result types: frozen pytrees that print as a short summary."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+from jkf._model.arrays import concrete
+from jkf._model.status import Status
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """A field that is part of the pytree's structure, not one of its leaves."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+def _describe(name: str, value: Any, codes: Any) -> str:
+    if not isinstance(value, jax.Array | np.ndarray):
+        text = repr(value)
+        return text if len(text) < 80 and "\n" not in text else f"{type(value).__name__}(...)"
+    array = concrete(value) if value.size <= 4 or name == "status" else None
+    if array is None:
+        return f"{value.dtype}{list(value.shape)}"
+    if name == "status" and array.dtype.kind == "i":
+        counts = zip(*np.unique(array, return_counts=True), strict=True)
+        return ", ".join(f"{n} " * bool(array.ndim) + codes(code).name for code, n in counts)
+    return np.array2string(array, separator=", ", precision=6).replace("\n", "")
+
+
+def _summary(self: Any) -> str:
+    codes = getattr(self, "CODES", Status)
+    shown = {
+        field.name: _describe(field.name, value, codes)
+        for field in dataclasses.fields(self)
+        if (value := getattr(self, field.name)) is not None and not field.name.startswith("_")
+    }
+    lines = "".join(f"    {name}: {text}\n" for name, text in shown.items())
+    return f"{type(self).__name__}(\n{lines})"
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def result(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass and a pytree, with a summary as its `repr`."""
+    if "__repr__" not in vars(cls):
+        cls.__repr__ = _summary  # type: ignore[method-assign]
+    frozen = dataclasses.dataclass(frozen=True, repr=False, eq=False)(cls)
+    return jax.tree_util.register_dataclass(frozen)

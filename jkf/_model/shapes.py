@@ -1,0 +1,107 @@
+"""The shape of each field, and the shorthands that stand for it."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+AXES = {
+    # Read in this order: the first field to mention a size sets it.
+    "F": "nn",
+    "H": "mn",
+    "m0": "n",
+    "P0": "nn",
+    "G": "nk",
+    "E": "ml",
+    "B": "np",
+    "D": "mp",
+    "Q": "kk",
+    "R": "ll",
+    "N": "kl",
+    "state_offset": "n",
+    "measurement_offset": "m",
+}
+MEANINGS = {
+    "n": "states",
+    "m": "sensors",
+    "p": "inputs",
+    "k": "process noises",
+    "l": "measurement noises",
+}
+COVARIANCES = ("P0", "Q", "R")
+PRIOR = ("m0", "P0")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PerStep:
+    """A field marked by `per_step`."""
+
+    values: Any
+
+
+def per_step(values: Any) -> PerStep:
+    """Mark a field as time-varying: entry `t` along its first axis applies at step `t`.
+
+    The shorthands hold for each entry, so a vector is one scalar per step.
+
+    >>> model = jkf.Model(F=1.0, H=1.0, Q=1.0, R=jkf.per_step([1.0, 4.0, 9.0]), P0=1.0)
+    >>> model.R.shape, model.varying
+    ((3, 1, 1), ('R',))
+    """
+    return values if isinstance(values, PerStep) else PerStep(values)
+
+
+def _expand(name: str, value: Any, lead: int, known: list[int | None]) -> Any:
+    """Write a shorthand out in full. `lead` axes come before those of the field itself."""
+    xp: Any = jnp if isinstance(value, jax.Array) else np
+    own = value.shape[lead:]
+    if len(known) == 1:
+        return value[..., None] if not own else value
+    rows, columns = known
+    if name in COVARIANCES and len(own) < 2:
+        size = own[0] if own else rows or 1
+        if rows not in (None, size):
+            return value
+        entries = value[..., None] if own else value[..., None, None]
+        return xp.where(np.eye(size, dtype=bool), entries, 0)
+    if not own:
+        return value[..., None, None]
+    if len(own) == 1 and (name == "H" or (rows == 1 and columns == own[0])):
+        return value[..., None, :]
+    return value[..., None] if len(own) == 1 else value
+
+
+def _refuse(name: str, shape: tuple[int, ...], lead: int, sizes: dict[str, int]) -> ValueError:
+    axes = AXES[name]
+    expected = ["T"] * lead + [str(sizes.get(axis, axis)) for axis in axes]
+    meaning = " by ".join(MEANINGS[axis] for axis in axes)
+    message = (
+        f"{name} must have shape ({', '.join(expected)}{',' * (len(expected) == 1)}), "
+        f"{meaning}{' at each step' * lead}, but it has shape {shape}."
+    )
+    all_ones = all(sizes.get(axis, 1) == 1 for axis in axes)
+    if len(shape) > lead + len(axes) or (len(shape) == 1 and all_ones):
+        if not lead and name not in PRIOR:
+            message += f" If it varies over time, pass {name}=jkf.per_step(...)."
+        message += " For a batch of models, use jkf.stack(models) or build them under jax.vmap."
+    return ValueError(message)
+
+
+def shape_field(name: str, value: Any, lead: int, sizes: dict[str, int]) -> Any:
+    """Give a field its full shape, or refuse it. Sizes that it reveals go into `sizes`."""
+    axes = AXES[name]
+    full = _expand(name, value, lead, [sizes.get(axis) for axis in axes])
+    own = full.shape[lead:]
+    revealed = dict(sizes)
+    if (
+        value.ndim < lead
+        or 0 in full.shape
+        or len(own) != len(axes)
+        or any(revealed.setdefault(a, size) != size for a, size in zip(axes, own, strict=True))
+    ):
+        raise _refuse(name, value.shape, lead, sizes)
+    sizes.update(revealed)
+    return full

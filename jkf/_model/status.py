@@ -1,0 +1,91 @@
+"""How a series fared, and the warning that says so."""
+
+import enum
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jkf._model.arrays import concrete
+
+
+class Status(enum.IntEnum):
+    """The outcome for one series. Where several apply, the highest is reported."""
+
+    OK = 0
+    ILL_CONDITIONED = 1
+    """Rounding left a variance with fewer than two correct digits."""
+    IMPOSSIBLE_DATA = 2
+    """A measurement contradicts a value that the model holds to be exact."""
+    NOT_FINITE = 3
+    """A mean or covariance overflowed, or an input was not finite."""
+    SINGULAR_R = 4
+    """The information form met a measurement without noise."""
+    NOT_A_COVARIANCE = 5
+    """Q, R or P0, or Q, R and N together, are not positive semi-definite."""
+    NOT_STATIONARY = 6
+    """`P0="stationary"`, but the states have no stationary distribution."""
+
+
+class FilterWarning(UserWarning):
+    """A result should not be trusted. The message says why, and what to do."""
+
+
+EXPLANATIONS = {
+    Status.ILL_CONDITIONED: (
+        "rounding left a variance with fewer than two correct digits. Use form='sqrt' or "
+        "float64, and diffuse=True in place of a huge P0"
+    ),
+    Status.IMPOSSIBLE_DATA: (
+        "a measurement contradicts a value that the model holds to be exact, so the likelihood "
+        "is zero. Give that sensor some noise in R, or the state some in Q"
+    ),
+    Status.NOT_FINITE: (
+        "a mean or covariance is not finite. Look for NaN or inf in the model and inputs, and "
+        "for an unstable state that no sensor sees"
+    ),
+    Status.SINGULAR_R: (
+        "form='information' needs R⁻¹, but R is singular. Use form='joseph' or form='sqrt'"
+    ),
+    Status.NOT_A_COVARIANCE: (
+        "Q, R or P0 (or Q, R and N together) is not positive semi-definite. Build it as L @ L.T"
+    ),
+    Status.NOT_STATIONARY: (
+        "P0='stationary' needs every eigenvalue of F inside the unit circle. Give P0, or mark "
+        "the states that wander with diffuse="
+    ),
+}
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside jkf."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jkf."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FilterWarning, stacklevel=level)
+
+
+def all_known_ok(status: Any) -> bool:
+    codes = concrete(status)
+    return codes is not None and not codes.any()
+
+
+def report(status: Any, step: Any = None) -> None:
+    """Warn of failed series, once for each cause. Under a trace there is nothing to read."""
+    codes = concrete(status)
+    if codes is None or not codes.any():
+        return
+    steps = None if step is None else concrete(step)
+    if (codes == Status.SINGULAR_R).all():
+        raise ValueError(EXPLANATIONS[Status.SINGULAR_R] + ".")
+    for code in map(Status, np.unique(codes[codes != 0])):
+        failed = np.argwhere(codes == code)
+        first = tuple(failed[0].tolist())
+        place = f"series {first[0] if len(first) == 1 else first}" if first else "the series"
+        if steps is not None:
+            place += f" at step {steps[first]}" if steps[first] >= 0 else " before its first step"
+        if len(failed) > 1:
+            place += f" (and {len(failed) - 1} more of {codes.size} series)"
+        warn(f"{code.name} in {place}: {EXPLANATIONS[code]}.")

@@ -1,0 +1,1 @@
+"""Pure one-step functions: no loops over time, no checks of input."""

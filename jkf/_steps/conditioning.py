@@ -1,0 +1,71 @@
+"""Conditioning a Gaussian on a linear measurement: one entry for all forms, one derivative.
+
+The filter's update is this, and so is the smoother's step back from the next state.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jkf._linalg import flow
+from jkf._linalg.products import identity, mm, sandwich, symmetrize
+from jkf._steps import diffuse, information, joseph, sqrt, standard
+from jkf._steps.gaussian import Correction, Noise, Spread
+
+FORMS: dict[str, Callable[[Spread, Array, Noise], Correction]] = {
+    "joseph": joseph.condition,
+    "standard": standard.condition,
+    "information": information.condition,
+    "sqrt": sqrt.condition,
+}
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _condition(form: str, prior: Spread, h: Array, noise: Noise) -> Correction:
+    return FORMS[form](prior, h, noise)
+
+
+def _no_tangent(value: Array) -> Any:
+    if value.dtype == bool:
+        return np.zeros(value.shape, jax.dtypes.float0)
+    return jnp.zeros_like(value)
+
+
+@_condition.defjvp
+def _differentiate(form: str, primals: Any, tangents: Any) -> tuple[Correction, Correction]:
+    """Derivatives of the defining equations, which stay finite where a factor's would not."""
+    prior, h, _ = primals
+    dp, dh, dr = tangents[0].cov, tangents[1], tangents[2].cov
+    out = _condition(form, *primals)
+    gain, after, s_inverse = out.gain, out.posterior.cov, out.precision.dense()
+    kept = identity(len(gain), h) - mm(gain, h)
+
+    turn = mm(dh, prior.cov, h.T)
+    ds = sandwich(h, dp) + turn + turn.T + dr
+    d_gain = mm(mm(kept, dp, h.T) + mm(after, dh.T) - mm(gain, turn + dr), s_inverse)
+    d_after = symmetrize(sandwich(kept, dp) + sandwich(gain, dr) - 2 * mm(gain, dh, after))
+    zero = jax.tree.map(_no_tangent, out)
+    return out, zero._replace(
+        gain=d_gain,
+        # Only S⁻¹ as a whole has meaning, so `unmix` takes all of its change.
+        precision=zero.precision._replace(unmix=-0.5 * mm(out.precision.unmix, ds, s_inverse)),
+        posterior=zero.posterior._replace(cov=d_after),
+        log_scale=jnp.sum(s_inverse * ds),
+    )
+
+
+def condition(form: str, prior: Spread, h: Array, noise: Noise) -> Correction:
+    """What observing H x + noise does to x."""
+
+    def proper() -> Correction:
+        out = _condition(form, prior._replace(flat=None), h, noise)
+        return out._replace(posterior=out.posterior._replace(flat=prior.flat))
+
+    if prior.flat is None:
+        return proper()
+    return flow.cond(jnp.any(prior.flat != 0), lambda: diffuse.condition(prior, h, noise), proper)

@@ -1,0 +1,98 @@
+"""Conditioning while part of the state is flat: the exact limit of an ever wider prior.
+
+A channel that sees a flat direction spends itself on fixing that direction. The other channels
+then act as ordinary measurements. Together they give the limit of the gain, and the Joseph
+form, which holds for any gain, gives the finite part of the covariance.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jkf._linalg import flow
+from jkf._linalg.factor import ldl, reciprocal, root, rounding
+from jkf._linalg.products import (
+    diagonal,
+    dot,
+    entry,
+    identity,
+    mm,
+    mv,
+    outer,
+    sandwich,
+    with_entry,
+    zero_outside,
+)
+from jkf._steps import joseph
+from jkf._steps.gaussian import (
+    Correction,
+    Noise,
+    Spread,
+    cancelled,
+    corrected,
+    drop_level,
+    flat_product,
+    innovation_sizes,
+)
+from jkf._steps.propagate import apply_gain
+
+
+def _remove_direction(flat: Array, seen: Array) -> Array:
+    """Reflect the columns so that one alone is seen, and clear it: the rank falls exactly."""
+    sizes = jnp.abs(lax.stop_gradient(seen))
+    places = np.arange(len(seen), dtype=np.int32)
+    first_largest = jnp.min(jnp.where(sizes == jnp.max(sizes), places, len(seen)))
+    pivot = (places == first_largest) & (sizes > 0)
+    normal = seen + jnp.where(pivot, jnp.sign(seen) * root(dot(seen, seen)), 0)
+    scaled = 2 * normal * reciprocal(dot(normal, normal))
+    terms = jnp.abs(flat) + outer(mv(jnp.abs(flat), jnp.abs(normal)), jnp.abs(scaled))
+    reflected = cancelled(flat - outer(mv(flat, normal), scaled), terms)
+    return jnp.where(pivot[None, :], 0, reflected)
+
+
+def _fix_flat_directions(flat: Array, h: Array) -> tuple[Array, ...]:
+    """The flat directions left, the gain so far, the unmixing, and each channel's flat variance."""
+    eye = identity(len(h), h)
+
+    def take_in(i: Any, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        flat, gains, unmix, variances = carry
+        row = entry(h, i)
+        seen = flat_product(row[None], flat)[0]
+        variance = dot(seen, seen)
+        unmixed = entry(eye, i) - mv(gains.T, row)
+        return (
+            _remove_direction(flat, seen),
+            gains + outer(mv(flat, seen) * reciprocal(variance), unmixed),
+            with_entry(unmix, i, unmixed),
+            with_entry(variances, i, variance),
+        )
+
+    return flow.sweep(len(h), take_in, (flat, jnp.zeros_like(h.T), eye, jnp.zeros_like(eye[0])))
+
+
+def condition(prior: Spread, h: Array, noise: Noise) -> Correction:
+    flat, flat_gain, unmix, flat_variances = _fix_flat_directions(prior.flat, h)
+    spent = flat_variances != 0
+
+    s = sandwich(h, prior.cov) + noise.cov
+    floors = rounding(h) * mv(unmix**2, innovation_sizes(prior.cov, h, noise.cov))
+    exact = noise.exact | spent
+    rest = ldl(zero_outside(~spent, sandwich(unmix, s)), drop_level(floors, exact))
+    unmix = mm(rest.unmix, unmix)
+    cross = mm(prior.cov, h.T) - mm(flat_gain, s)
+    gain = flat_gain + mm(mm(cross, unmix.T) * reciprocal(rest.pivots)[None, :], unmix)
+
+    after = apply_gain(prior._replace(flat=None), gain, h, noise)
+    sizes = diagonal(prior.cov) + mv(flat_gain**2, diagonal(s))
+    perfect = jnp.any(noise.exact & (spent | (rest.pivots != 0)))
+    known = perfect & (diagonal(after.cov) < rounding(h) * sizes)
+    factor = None if after.factor is None else jnp.where(known[:, None], 0, after.factor)
+    posterior = Spread(joseph.without_residue(after.cov, known), factor, flat)
+
+    correction = corrected(gain, unmix, rest.pivots, floors, exact, posterior)
+    return correction._replace(
+        log_scale=correction.log_scale + jnp.sum(jnp.log(jnp.where(spent, flat_variances, 1))),
+        slack=jnp.where(spent, jnp.inf, correction.slack),
+    )

@@ -1,0 +1,36 @@
+"""The information form: P⁺ = (P⁻¹ + Hᵀ R⁻¹ H)⁻¹. It needs R⁻¹, but not P⁻¹.
+
+With P = C Cᵀ and Z = R^(-1/2) H C, this is P⁺ = C (I + Zᵀ Z)⁻¹ Cᵀ: the information is added
+in coordinates where the prior is white.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jkf._linalg.factor import ldl, orthogonalize, reciprocal, root, rounding
+from jkf._linalg.products import diagonal, gram, identity, mm
+from jkf._steps.gaussian import Correction, Noise, Spread, corrected
+
+
+def condition(prior: Spread, h: Array, noise: Noise) -> Correction:
+    m, n = h.shape
+    p, r = ldl(prior.cov, rounding(h) / 64 * diagonal(prior.cov)), ldl(noise.cov)
+    whiten = reciprocal(root(r.pivots))[:, None] * r.unmix
+    z = mm(whiten, h, p.factor())
+
+    information, _, rows = orthogonalize(jnp.hstack([identity(n, h), z.T]), jnp.zeros_like(z[0]))
+    scale = 1 / jnp.sqrt(information.pivots)
+    after = mm(p.factor(), information.unmix.T) * scale[None, :]
+    gain = mm(after, scale[:, None] * rows[:, n:], whiten)
+
+    # S = R^(1/2) (I + Z Zᵀ) R^(1/2)ᵀ
+    s = orthogonalize(jnp.hstack([identity(m, h), z]), jnp.zeros_like(r.pivots))[0]
+    unmix = root(r.pivots)[:, None] * mm(s.unmix, whiten)
+    floors = rounding(h) * jnp.sum((mm(unmix, h)) ** 2 * diagonal(prior.cov)[None, :], axis=1)
+    # Rounding in P itself matters to a channel that looks along one of its narrow directions.
+    blurred = jnp.sum(mm(whiten, h) ** 2 * diagonal(prior.cov)[None, :], axis=1)
+    lost = jnp.any(rounding(h) * blurred > 1 + jnp.sum(z**2, axis=1))
+    lost |= jnp.any(rounding(h) * floors > s.pivots * r.pivots)
+    return corrected(
+        gain, unmix, s.pivots * r.pivots, 0 * floors, r.pivots == 0, Spread(gram(after)), lost
+    )

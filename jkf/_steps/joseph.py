@@ -1,0 +1,96 @@
+"""The Joseph form: P⁺ = (I - K H) P (I - K H)ᵀ + K R Kᵀ, which holds for any gain K."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jkf._linalg import flow
+from jkf._linalg.factor import SMALL, ldl, reciprocal, rounding
+from jkf._linalg.products import (
+    diagonal,
+    dot,
+    entry,
+    eps,
+    mm,
+    mv,
+    outer,
+    symmetrize,
+    with_entry,
+    zero_outside,
+)
+from jkf._steps.gaussian import Correction, Noise, Spread, corrected, drop_level, innovation_sizes
+
+
+def after_gain(cov: Array, gain: Array, h: Array, noise_cov: Array) -> Array:
+    """The Joseph form, multiplied out so that no product is of two n by n matrices."""
+    half = cov - mm(gain, mm(h, cov))
+    return symmetrize(half - mm(mm(half, h.T) - mm(gain, noise_cov), gain.T))
+
+
+def _unresolved(before: Array, after: Array, gain: Array, h: Array) -> Array:
+    """Which states' variances the update took down to its own rounding error."""
+    kept = jnp.abs(1 - jnp.sum(gain * h.T, axis=1))
+    return diagonal(after) < rounding(after) * (kept + 4 * eps(after)) * diagonal(before)
+
+
+def without_residue(cov: Array, known: Array) -> Array:
+    """Set what is known exactly to exactly zero. Its derivative stays."""
+    return cov - lax.stop_gradient(cov - zero_outside(~known, cov))
+
+
+def optimal_gain(cov: Array, h: Array, noise: Noise) -> tuple[Array, Array, Array, Array]:
+    """K = P Hᵀ S⁻¹, then S's unmixing matrix, its pivots, and their rounding errors."""
+    cross = mm(h, cov)
+    floors = rounding(cov) * innovation_sizes(cov, h, noise.cov)
+    s = ldl(mm(cross, h.T) + noise.cov, drop_level(floors, noise.exact))
+    gain = mm(mm(s.unmix, cross).T * reciprocal(s.pivots)[None, :], s.unmix)
+    return gain, s.unmix, s.pivots, floors
+
+
+def _all_at_once(cov: Array, h: Array, noise: Noise) -> Correction:
+    gain, *innovations = optimal_gain(cov, h, noise)
+    after = after_gain(cov, gain, h, noise.cov)
+    unresolved = _unresolved(cov, after, gain, h)
+    perfect = jnp.any(noise.exact & (innovations[1] != 0))
+    posterior = Spread(zero_outside(~(unresolved & perfect), after))
+    lost = jnp.any(unresolved) & ~perfect
+    return corrected(gain, *innovations, noise.exact, posterior, lost)  # type: ignore[call-arg]
+
+
+def _one_by_one(cov: Array, h: Array, noise: Noise) -> Correction:
+    """Take in uncorrelated channels in turn. S is never formed, so a wide P cannot swamp R."""
+    r = ldl(noise.cov)
+    exact = r.pivots == 0
+    loadings = mm(r.unmix, h)
+    first_sizes = innovation_sizes(cov, h, noise.cov)
+
+    def take_in(i: Any, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        before, gains, unmix, variances, floors, lost = carry
+        row, own_noise, perfect = entry(loadings, i), entry(r.pivots, i), entry(exact, i)
+        cross = mv(before, row)
+        variance = dot(row, cross) + own_noise
+        size = jnp.where(perfect, entry(first_sizes, i), dot(row**2, diagonal(before)))
+        floor = rounding(cov) * size
+        variance = jnp.where(variance <= drop_level(floor, perfect), 0, variance)
+        gain = cross * reciprocal(variance)
+        after = after_gain(before, gain[:, None], row[None], own_noise[None, None])
+        unresolved = _unresolved(before, after, gain[:, None], row[None])
+        unmixed = entry(r.unmix, i) - mv(gains.T, row)
+        return (
+            zero_outside(~(unresolved & perfect), after),
+            gains + outer(gain, unmixed),
+            with_entry(unmix, i, unmixed),
+            with_entry(variances, i, variance),
+            with_entry(floors, i, floor),
+            lost | (jnp.any(unresolved) & ~perfect),
+        )
+
+    nothing = jnp.zeros_like(r.pivots)
+    start = (cov, jnp.zeros_like(h.T), r.unmix, nothing, nothing, jnp.array(False))
+    after, gain, unmix, variances, floors, lost = flow.sweep(len(h), take_in, start)
+    return corrected(gain, unmix, variances, floors, exact, Spread(after), lost)
+
+
+def condition(prior: Spread, h: Array, noise: Noise) -> Correction:
+    return (_one_by_one if len(h) <= SMALL else _all_at_once)(prior.cov, h, noise)

@@ -1,0 +1,29 @@
+"""Carrying uncertainty through a linear map, in every form."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jkf._linalg.factor import triangularize
+from jkf._linalg.products import mm, sandwich, symmetrize
+from jkf._steps import joseph
+from jkf._steps.gaussian import Noise, Spread, flat_product
+
+
+def propagate(spread: Spread, f: Array, noise: Noise) -> Spread:
+    """P' = F P Fᵀ + Q."""
+    factor = flat = None
+    if spread.factor is not None:
+        rows = jnp.hstack([noise.factor, mm(f, spread.factor)])
+        factor = triangularize(lax.stop_gradient(rows))
+    if spread.flat is not None:
+        flat = flat_product(f, spread.flat)
+    return Spread(symmetrize(sandwich(f, spread.cov) + noise.cov), factor, flat)
+
+
+def apply_gain(spread: Spread, gain: Array, h: Array, noise: Noise) -> Spread:
+    """The error of a state that was corrected with this gain, optimal or not."""
+    factor = None
+    if spread.factor is not None:
+        kept = spread.factor - mm(gain, mm(h, spread.factor))
+        factor = lax.stop_gradient(jnp.hstack([mm(gain, noise.factor), kept]))
+    return Spread(joseph.after_gain(spread.cov, gain, h, noise.cov), factor)
