@@ -1,5 +1,9 @@
 """Kalman filtering in JAX."""
 
+from jkf._fit.fitting import fit, fit_params
+from jkf._fit.result import FitResult
+from jkf._fit.search import FitStatus
+from jkf._fit.structures import covariance, positive
 from jkf._inference.filtering import FilterResult, filter
 from jkf._inference.forecasting import Forecast, forecast
 from jkf._inference.likelihood import log_likelihood

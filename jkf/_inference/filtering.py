@@ -90,7 +90,7 @@ def _job(form: str, keep: tuple[str, ...], run: Runner, problem: Problem) -> Fil
 @partial(jax.jit, static_argnames=("form", "keep"))
 def run_filter(arguments: Arguments, form: str, keep: tuple[str, ...]) -> FilterResult:
     def solve(problem: Problem) -> FilterResult:
-        return run_job(partial(_job, form, keep), problem, inline=problem.is_small)
+        return run_job(partial(_job, form, keep), problem)
 
     return for_each_series(solve, arguments)
 

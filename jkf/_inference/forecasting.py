@@ -61,7 +61,7 @@ def _job(form: str, steps: int, run: Runner, problem: Problem) -> tuple[Forecast
 @partial(jax.jit, static_argnames=("form", "steps"))
 def _run(arguments: Arguments, form: str, steps: int) -> tuple[Forecast, Array]:
     def solve(problem: Problem) -> Any:
-        return run_job(partial(_job, form, steps), problem, inline=problem.is_small)
+        return run_job(partial(_job, form, steps), problem)
 
     return for_each_series(solve, arguments)
 

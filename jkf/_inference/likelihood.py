@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jkf._inference.backward_pass import epoch_pattern, leave_trace
 from jkf._inference.forward_pass import Tally, forward_pass, rounding_sizes
@@ -81,7 +80,7 @@ def _score_job(
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _likelihood(form: str, problem: Problem) -> Likelihood:
-    return run_job(partial(_value_job, form), problem, inline=problem.is_small)
+    return run_job(partial(_value_job, form), problem)
 
 
 def _moves(tangent: Any) -> bool:
@@ -97,7 +96,7 @@ def _differentiate(form: str, primals: Any, tangents: Any) -> tuple[Likelihood, 
         return jvp_of_moving(partial(_value_job, form, run_every_step), problem, change)
 
     job = partial(_score_job, form, wanted)
-    out, (constant, varying, in_mean, in_cov) = run_job(job, problem, inline=problem.is_small)
+    out, (constant, varying, in_mean, in_cov) = run_job(job, problem)
     pairs = [
         *zip(constant | varying, fields, strict=True),
         (in_mean, change.mean),
@@ -106,7 +105,7 @@ def _differentiate(form: str, primals: Any, tangents: Any) -> tuple[Likelihood, 
     slope = sum(jnp.sum(score * tangent) for score, tangent in pairs if _moves(tangent))
     # A gradient is as void as its value.
     slope *= jnp.where(jnp.isfinite(out.value), jnp.ones_like(out.value), jnp.nan)
-    fixed = np.zeros((), jax.dtypes.float0)
+    fixed = zero_from_primal(out.status, symbolic_zeros=True)
     return out, Likelihood(slope, fixed, fixed)  # type: ignore[arg-type]
 
 

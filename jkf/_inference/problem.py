@@ -10,7 +10,7 @@ from jax import Array
 
 from jkf._inference.gating import gate_limits
 from jkf._inference.state import State, check_state, prior_spread
-from jkf._linalg.factor import SMALL
+from jkf._linalg import flow
 from jkf._loop.batching import over_batch
 from jkf._model import data
 from jkf._model.arrays import common_dtype, concrete, one_of
@@ -43,14 +43,6 @@ class Problem(NamedTuple):
     """What was wrong before the first step."""
     gate: Any = None
     """The largest NIS to accept, for each number of degrees of freedom."""
-
-    @property
-    def is_small(self) -> bool:
-        """Whether all of its arithmetic is inline, so that it can run as one kernel."""
-        fields = self.constant | self.varying
-        inputs = 0 if fields.u is None else fields.u.shape[-1]
-        sizes = (len(self.mean), fields.y.shape[-1])
-        return (max(sizes) if fields.N is None else sum(sizes)) <= SMALL and inputs <= SMALL**2
 
 
 def read_form(form: Any, state: State | None = None) -> str:
@@ -103,7 +95,7 @@ def pose(model: Any, y: Array, u: Any, state: State | None = None, gate: Any = N
             status = jnp.maximum(status, worst((midway, Status.NOT_FINITE)))
             mean = jnp.where(midway, jnp.nan, mean)
     gate = None if gate is None else gate.astype(y.dtype)
-    return Problem(constant, varying._replace(y=y, u=u), mean, spread, status, gate)
+    return flow.alike(Problem(constant, varying._replace(y=y, u=u), mean, spread, status, gate))
 
 
 def for_each_series(solve: Callable[[Problem], Any], arguments: Arguments) -> Any:

@@ -31,7 +31,9 @@ def _noise_factor(q: Array, r: Array, n: Any, g: Any, e: Any) -> tuple[Array, Ar
     n = jnp.zeros((len(q), len(r)), q.dtype) if n is None else n
     joint = covariance_factor(jnp.block([[q, n], [n.T, r]]))
     process, measurement = joint[: len(q)], joint[len(q) :]
-    return process if g is None else mm(g, process), measurement if e is None else mm(e, measurement)
+    return process if g is None else mm(g, process), measurement if e is None else mm(
+        e, measurement
+    )
 
 
 def simulate_one(key: Array, model: Any, u: Any, steps: int) -> tuple[Array, Array]:

@@ -72,7 +72,11 @@ def _recursion(problem: Problem, form: str) -> Recursion:
 def _job(form: str, run: Runner, problem: Problem) -> SmoothResult:
     out = forward_pass(run, problem, form, partial(leave_trace, with_state=True))
     last, zero = out.spread, jnp.zeros_like(out.mean)
-    later = (jnp.zeros_like(last.cov), last.cov, None if last.flat is None else outer_flat(last.flat))
+    later = (
+        jnp.zeros_like(last.cov),
+        last.cov,
+        None if last.flat is None else outer_flat(last.flat),
+    )
     xs = (out.records, problem.varying._replace(y=None))
     mean, cov, cross_cov = run(_recursion(problem, form), later, (zero, zero), xs, reverse=True)[2]
     tally = out.tally
@@ -84,7 +88,7 @@ def _job(form: str, run: Runner, problem: Problem) -> SmoothResult:
 @partial(jax.jit, static_argnames="form")
 def run_smoother(arguments: Arguments, form: str) -> SmoothResult:
     def solve(problem: Problem) -> SmoothResult:
-        return run_job(partial(_job, form), problem, inline=problem.is_small)
+        return run_job(partial(_job, form), problem)
 
     return for_each_series(solve, arguments)
 

@@ -158,12 +158,11 @@ def triangularize(rows: Array) -> Array:
     return jnp.where(diagonal(lower)[None, :] < 0, -lower, lower)
 
 
-def is_semidefinite(s: Array) -> Array:
-    """Whether a symmetric matrix is a covariance, up to the rounding of float32 entries."""
+def is_semidefinite(s: Array, slack: float = 2e-6) -> Array:
+    """Whether a symmetric matrix is a covariance. The default slack allows for float32 entries."""
     if len(s) == 1:
         return ~(s[0, 0] < 0)
-    slack = 2e-6 * len(s)
-    s = s + slack * s * identity(len(s), s)
+    s = s + slack * len(s) * s * identity(len(s), s)
     if len(s) > SMALL:
         empty = jnp.all(s == 0, axis=1)
         filled = jnp.where(empty[:, None], identity(len(s), s), s)

@@ -33,9 +33,18 @@ def _aligner(*thunks: Callable[[], Any]) -> Callable[[Carry], Carry]:
     return lambda tree: jax.tree.map(align, tree)
 
 
+def alike(tree: Carry) -> Carry:
+    """The tree with each leaf varying over every mesh axis that any leaf does."""
+    return _aligner(lambda: tree)(tree)
+
+
 def cond(predicate: Any, if_true: Callable[[], Carry], if_false: Callable[[], Carry]) -> Carry:
     align: Callable[[Carry], Carry] = _aligner(lambda: predicate, if_true, if_false)
-    return lax.cond(predicate, lambda: align(if_true()), lambda: align(if_false()))
+    branches: list[Any] = [lambda: align(if_true()), lambda: align(if_false())]
+    if jax.sharding.get_abstract_mesh().manual_axes:
+        # Under `vmap`, a constant that is an operand of `cond` would turn varying behind our back.
+        branches = [jax.jit(branch) for branch in branches]
+    return lax.cond(predicate, *branches)
 
 
 def while_loop(go_on: Callable[[Carry], Any], body: Callable[[Carry], Carry], init: Carry) -> Carry:

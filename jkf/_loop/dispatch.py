@@ -33,14 +33,16 @@ def in_turn(function: Callable[[Any], Any], batched: Any, problem: Any) -> Any:
     return flow.scan(one, None, rows)[1]
 
 
-def _batching_in_turn(function: Callable[[Any], Any], inline: bool) -> Callable[[Any], Any]:
+def batching_in_turn(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """`function`, which under `vmap` takes one series after another."""
+
     @custom_vmap
     def call(problem: Any) -> Any:
-        return as_one_kernel(function, problem) if inline else function(problem)
+        return as_one_kernel(function, problem)
 
     @call.def_vmap
     def call_batch(_: int, batched: list[Any], problem: Any) -> tuple[Any, Any]:
-        outputs = _batching_in_turn(partial(in_turn, function, batched[0]), inline)(problem)
+        outputs = batching_in_turn(partial(in_turn, function, batched[0]))(problem)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return call
@@ -58,10 +60,10 @@ def jvp_of_moving(function: Callable[[Any], Any], primal: Any, tangent: Any) -> 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
 
 
-def run_job(job: Job, problem: Any, *, inline: bool) -> Any:
-    """`job(runner, problem)`. `inline` says that it holds only small, elementwise arithmetic."""
+def run_job(job: Job, problem: Any) -> Any:
+    """`job(runner, problem)`."""
     plain = partial(job, run_every_step)
-    on_cpu = _batching_in_turn(jax.jit(partial(job, run_until_settled)), inline)
+    on_cpu = batching_in_turn(jax.jit(partial(job, run_until_settled)))
 
     @jax.custom_jvp
     def call(problem: Any) -> Any:

@@ -1,9 +1,9 @@
 """Asking XLA to compile a whole loop into one CPU kernel.
 
 Otherwise each operation in a loop's body is a task of its own, and dispatch costs more than
-the arithmetic. The request is not a public contract of XLA. It cannot take library calls,
-scatters or sorts, so it goes only around jkf's own arithmetic on small matrices, and only on
-JAX versions that the tests have covered. `JKF_SINGLE_KERNEL=0` turns it off.
+the arithmetic. The request is not a public contract of XLA, and it fails on library calls,
+scatters and sorts. So it goes only around programs made of operations known to be safe, and
+only on JAX versions that the tests cover. `JKF_SINGLE_KERNEL=0` turns it off.
 """
 
 import os
@@ -12,17 +12,37 @@ from typing import Any
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import jaxprs_in_params
+
+from jkf._linalg.products import INLINE_TERMS
 
 COVERED_VERSIONS = ((0, 10), (0, 12))
 
+_INLINE = frozenset(
+    """abs add and broadcast_in_dim concatenate cond convert_element_type copy custom_jvp_call div
+    dynamic_slice dynamic_update_slice empty empty2 eq ge gt integer_pow iota is_finite jit le log
+    lt max min mul ne neg not or pad pvary reshape rev scan select_n sign slice split sqrt square
+    squeeze stack stop_gradient sub transpose unstack while""".split()  # noqa: SIM905
+)
 
-def enabled() -> bool:
-    covered = jax.__version_info__[:2] in COVERED_VERSIONS
-    return covered and os.environ.get("JKF_SINGLE_KERNEL", "1") != "0"
+
+def _is_inline(jaxpr: Any) -> bool:
+    def safe(equation: Any) -> bool:
+        name = equation.primitive.name
+        if name.startswith("reduce_"):
+            return equation.invars[0].aval.size < INLINE_TERMS
+        return name in _INLINE and all(map(_is_inline, jaxprs_in_params(equation.params)))
+
+    return all(map(safe, jaxpr.eqns))
 
 
 def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
-    if not enabled():
+    """`function(*args)`, as one kernel if it can be."""
+    covered = jax.__version_info__[:2] in COVERED_VERSIONS
+    if not covered or os.environ.get("JKF_SINGLE_KERNEL") == "0":
         return function(*args)
-    outputs = jax.jit(function)(*args)
+    compiled = jax.jit(function)
+    outputs = compiled(*args)
+    if not _is_inline(compiled.trace(*args).jaxpr.jaxpr):
+        return outputs
     return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")

@@ -61,7 +61,9 @@ def read_measurements(model: Any, y: Any, *, one_step: bool = False) -> Any:
     return y
 
 
-def read_inputs(model: Any, u: Any, steps: int | None, needed_by: str = "BD", counted: str = "") -> Any:
+def read_inputs(
+    model: Any, u: Any, steps: int | None, needed_by: str = "BD", counted: str = ""
+) -> Any:
     """The inputs for so many steps, or for a single step without a time axis."""
     loadings = {name: vars(model)[name] for name in "BD" if vars(model)[name] is not None}
     if u is None:
@@ -99,6 +101,12 @@ def refuse_infinite(y: Any) -> None:
             f"y must not be infinite, but y{first_index(np.isinf(values))} is. "
             "Mark a missing value with NaN."
         )
+
+
+def refuse_all_missing(y: Any) -> None:
+    values = concrete(y)
+    if values is not None and np.isnan(values).all():
+        raise ValueError("y must hold at least one value to fit to, but all are missing.")
 
 
 def _warn_of_rounding(model: Any, y: Any) -> None:

@@ -9,8 +9,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jax.custom_derivatives import zero_from_primal
 
 from jkf._linalg import flow
 from jkf._linalg.products import identity, mm, sandwich, symmetrize
@@ -30,12 +30,6 @@ def _condition(form: str, prior: Spread, h: Array, noise: Noise) -> Correction:
     return FORMS[form](prior, h, noise)
 
 
-def _no_tangent(value: Array) -> Any:
-    if value.dtype == bool:
-        return np.zeros(value.shape, jax.dtypes.float0)
-    return jnp.zeros_like(value)
-
-
 @_condition.defjvp
 def _differentiate(form: str, primals: Any, tangents: Any) -> tuple[Correction, Correction]:
     """Derivatives of the defining equations, which stay finite where a factor's would not."""
@@ -49,7 +43,7 @@ def _differentiate(form: str, primals: Any, tangents: Any) -> tuple[Correction, 
     ds = sandwich(h, dp) + turn + turn.T + dr
     d_gain = mm(mm(kept, dp, h.T) + mm(after, dh.T) - mm(gain, turn + dr), s_inverse)
     d_after = symmetrize(sandwich(kept, dp) + sandwich(gain, dr) - 2 * mm(gain, dh, after))
-    zero = jax.tree.map(_no_tangent, out)
+    zero = jax.tree.map(zero_from_primal, out)
     return out, zero._replace(
         gain=d_gain,
         # Only S⁻¹ as a whole has meaning, so `unmix` takes all of its change.

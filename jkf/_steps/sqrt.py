@@ -1,7 +1,7 @@
 """The square-root form, which carries C with C Cᵀ = P and so keeps twice the digits.
 
-    ⎡ R^(1/2)  H C ⎤      orthogonalising the upper rows turns them into a factor of S,
-    ⎣    0      C  ⎦      and what is left of the lower rows is a factor of P⁺.
+⎡ R^(1/2)  H C ⎤      orthogonalising the upper rows turns them into a factor of S,
+⎣    0      C  ⎦      and what is left of the lower rows is a factor of P⁺.
 """
 
 import jax.numpy as jnp

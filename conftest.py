@@ -1,0 +1,43 @@
+"""Settings for the tests and for the examples in docstrings."""
+
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import settings
+
+import jkf
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 3)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _doctest_names(doctest_namespace):
+    doctest_namespace.update(jax=jax, jnp=jnp, jkf=jkf, np=np)
+
+
+@pytest.fixture(autouse=True)
+def _strict_ranks(request):
+    """jkf must not lean on silent broadcasting. Peers and users' code in the docs may."""
+    lenient = request.node.get_closest_marker("lenient")
+    with jax.numpy_rank_promotion("allow" if lenient else "raise"):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_code():
+    """Each compiled kernel holds memory maps, of which a process has only so many."""
+    yield
+    if os.path.exists("/proc/self/maps"):
+        with open("/proc/self/maps") as maps:
+            if sum(1 for _ in maps) > 25_000:
+                jax.clear_caches()

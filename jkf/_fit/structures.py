@@ -1,0 +1,204 @@
+"""Which entries of a model are free, and unconstrained numbers that stand for them.
+
+A covariance is its Cholesky factor, with a diagonal of either sign. A variance of zero is then
+an ordinary point, where a logarithm would put it at the far end of a plateau.
+"""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jkf._linalg.factor import is_semidefinite, ldl, root
+from jkf._linalg.products import diagonal, eps, gram, identity, symmetrize
+from jkf._model.arrays import concrete, one_of
+from jkf._model.shapes import COVARIANCES
+
+_JOINT = "Q, R and N"
+
+
+def positive(x: Any) -> Array:
+    """A positive number from any number, for `fit_params`: exp(x). Its inverse is `jnp.log`.
+
+    >>> float(jkf.positive(0.0))
+    1.0
+    """
+    return jnp.exp(jnp.asarray(x))
+
+
+def _definite(cov: Array) -> Array:
+    """Lift the diagonal by its rounding error, so that no eigenvalue comes out negative."""
+    return cov * (1 + 4 * len(cov) * eps(cov) * identity(len(cov), cov))
+
+
+def covariance(factor: Any) -> Array:
+    """A covariance from any square matrix, for `fit_params`: L Lᵀ, with L its lower triangle.
+
+    Its inverse is `jnp.linalg.cholesky`. Entries above the diagonal have no effect.
+
+    >>> jkf.covariance([[1.0, 0.0], [2.0, 3.0]]).round(4).tolist()
+    [[1.0, 2.0], [2.0, 13.0]]
+    """
+    factor = jnp.asarray(factor) * 1.0
+    if factor.ndim != 2 or len(factor) != len(factor.T):
+        raise ValueError(f"factor must be a square matrix, but it has shape {factor.shape}.")
+    return _definite(gram(jnp.tril(factor)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Part:
+    """One free field. `kind` says how its numbers make it:
+
+    scale       a multiple of the given field
+    shift       added to the masked entries, the same at every step
+    factor      the Cholesky factor of the masked blocks of a covariance
+    entries     a covariance's masked entries, whose validity the likelihood guards
+    mix         A in A S[t] Aᵀ, for a per-step covariance
+    """
+
+    name: str
+    kind: str
+    shape: tuple[int, ...] = ()
+    flags: tuple[bool, ...] = ()
+
+    @property
+    def mask(self) -> np.ndarray:
+        return np.reshape(self.flags, self.shape)
+
+    @property
+    def places(self) -> tuple[np.ndarray, ...]:
+        return np.nonzero(self.mask if self.kind == "shift" else np.tril(self.mask))
+
+    def start(self, given: Array) -> Array:
+        if self.kind == "scale":
+            return jnp.ones(1, given.dtype)
+        if self.kind == "shift":
+            return jnp.zeros(len(self.places[0]), given.dtype)
+        if self.kind == "mix":
+            return identity(self.shape[0], given)[self.places]
+        on_diagonal, deviations = np.eye(len(given), dtype=bool), root(diagonal(given))
+        if self.kind == "entries":
+            return jnp.where(on_diagonal, jnp.diag(deviations), given)[self.places]
+        # On a diagonal of exactly zero the slope is zero, and no search would leave it.
+        factor, nudge = ldl(given).factor(), 1e-3 * jnp.where(deviations > 0, deviations, 1)
+        return jnp.where(on_diagonal & (factor == 0), jnp.diag(nudge), factor)[self.places]
+
+    def build(self, numbers: Array, given: Array) -> Array:
+        if self.kind == "scale":
+            return given * numbers[0] ** (2 if self.name in COVARIANCES else 1)
+        placed = jnp.zeros(self.shape, given.dtype).at[self.places].set(numbers)
+        if self.kind == "shift":
+            mask, shift = (jnp.broadcast_to(a, given.shape) for a in (self.mask, placed))
+            return jnp.where(mask, given + shift, given)
+        if self.kind == "mix":
+            mix = placed + np.diag(~self.mask.diagonal()).astype(given.dtype)
+            mixed = jnp.einsum("ij,tjk,lk->til", mix, given, mix, precision=lax.Precision.HIGHEST)
+            return symmetrize(mixed)
+        if self.kind == "entries":
+            full = jnp.where(np.eye(len(given), dtype=bool), placed**2, placed + placed.T)
+        else:
+            full = covariance(placed)
+        return jnp.where(self.mask, full, given)
+
+
+def _read_mask(name: str, structure: Any, shape: tuple[int, ...]) -> np.ndarray:
+    if isinstance(structure, str):
+        one_of(f"The structure of {name}", structure, ("full", "diagonal", "scale"))
+        if structure == "diagonal" and len(shape) != 2:
+            raise ValueError(f"{name} is a vector, so it has no diagonal. Use 'full' or a mask.")
+        return np.ones(shape, bool) if structure == "full" else np.eye(*shape, dtype=bool)
+    mask = concrete(structure)
+    if mask is None or mask.shape != shape or not np.isin(mask, (0, 1)).all() or not mask.any():
+        raise ValueError(
+            f"The mask of {name} must be booleans of shape {shape}, at least one of them True, "
+            f"but it is {structure!r}."
+        )
+    if name in COVARIANCES and (mask != mask.T).any():
+        raise ValueError(f"The mask of {name} must be symmetric, as {name} is.")
+    return mask.astype(bool)
+
+
+def _has_whole_blocks(mask: np.ndarray, given: Any) -> bool:
+    """Whether the free entries fill blocks that are uncorrelated with everything else."""
+    touched = mask.any(axis=0)
+    fixed = ~mask & (touched[:, None] | touched[None, :])
+    values = concrete(given)
+    return bool(((mask @ mask) == mask).all()) and (values is None or not values[..., fixed].any())
+
+
+def _read_part(model: Any, name: str, structure: Any) -> Part:
+    one_of("Each name in free", name, model.ARRAYS)
+    given, varies = vars(model)[name], name in model.varying
+    if given is None or isinstance(given, str):
+        raise ValueError(f"{name} cannot be free, because it is {given!r}. Give a first guess.")
+    if structure is None:
+        structure = "scale" if varies and name in COVARIANCES else "full"
+    if isinstance(structure, str) and structure == "scale":
+        return Part(name, "scale")
+    shape = given.shape[varies - model._rank(name) :]
+    mask, kind = _read_mask(name, structure, shape), "shift"
+    if name in COVARIANCES:
+        kind = "mix" if varies else "factor" if _has_whole_blocks(mask, given) else "entries"
+    return Part(name, kind, shape, tuple(mask.ravel().tolist()))
+
+
+def read_free(free: Any) -> dict[str, Any]:
+    """The structure of each free field, None for the default."""
+    if isinstance(free, str):
+        return {free: None}
+    if not isinstance(free, Iterable) or not free:
+        raise ValueError(f"free must name at least one field, such as ('Q', 'R'), not {free!r}.")
+    return dict(free) if isinstance(free, Mapping) else dict.fromkeys(free)
+
+
+def _field(model: Any, name: str) -> Array:
+    if name == _JOINT:
+        return jnp.block([[model.Q, model.N], [model.N.T, model.R]])
+    return vars(model)[name]
+
+
+@dataclasses.dataclass(frozen=True)
+class FreeFields:
+    """Makes a model from a given one and the numbers of its free parts."""
+
+    parts: tuple[Part, ...]
+    names: tuple[str, ...]
+
+    @staticmethod
+    def read(model: Any, free: Any) -> "FreeFields":
+        parts = {name: _read_part(model, name, how) for name, how in read_free(free).items()}
+        names = tuple(parts)
+        noises = [parts[name] for name in "QRN" if name in parts and name not in model.varying]
+        if len(noises) == 3 and all(part.flags and all(part.flags) for part in noises):
+            size = sum(parts["N"].shape)
+            parts = {name: part for name, part in parts.items() if part not in noises}
+            parts[_JOINT] = Part(_JOINT, "factor", (size, size), (True,) * size**2)
+        return FreeFields(tuple(parts.values()), names)
+
+    @property
+    def has_shifts(self) -> bool:
+        return any(part.kind == "shift" for part in self.parts)
+
+    def start(self, model: Any) -> list[Array]:
+        return [part.start(_field(model, part.name)) for part in self.parts]
+
+    def __call__(self, numbers: list[Array], model: Any) -> Any:
+        fields = {
+            part.name: part.build(own, _field(model, part.name))
+            for part, own in zip(self.parts, numbers, strict=True)
+        }
+        if _JOINT in fields:
+            joint, k = fields.pop(_JOINT), len(model.Q)
+            fields |= {"Q": joint[:k, :k], "N": joint[:k, k:], "R": joint[k:, k:]}
+        return model._with(**fields)
+
+    def admits(self, model: Any) -> Array:
+        """Whether the covariances are valid where their construction does not see to that."""
+        doubtful = [part.name for part in self.parts if part.kind == "entries"]
+        if vars(model).get("N") is not None and not set("QRN") & set(model.varying):
+            doubtful.append(_JOINT)
+        covs = [lax.stop_gradient(_field(model, name)) for name in doubtful]
+        return jnp.all(jnp.array([True, *(is_semidefinite(cov, 8 * eps(cov)) for cov in covs)]))

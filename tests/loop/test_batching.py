@@ -1,0 +1,110 @@
+import re
+
+import chex
+import jax
+import numpy as np
+import pytest
+from jax import P
+
+import jkf
+from tests import reference
+from tests.cases import build, close, full_spec, plain_spec, series, unit
+
+SPECS = [full_spec(seed) for seed in range(3)]
+MODELS = jkf.stack([build(spec) for spec in SPECS])
+YS, US = series(lead=(3,))
+
+
+def expected(spec, y, u):
+    return reference.kalman_filter(spec, y, u).mean
+
+
+def test_batches_of_models_and_data_pair_up():
+    wanted = [expected(*case) for case in zip(SPECS, YS, US, strict=True)]
+    close(jkf.filter(MODELS, YS, US, keep="mean").mean, wanted)
+    close(jax.vmap(lambda *a: jkf.filter(*a, keep="mean").mean)(MODELS, YS, US), wanted)
+
+
+def test_batch_axes_broadcast():
+    wanted = [[expected(spec, y, US[0]) for spec in SPECS] for y in YS[:2]]
+    close(jkf.filter(MODELS, YS[:2, None], US[0], keep="mean").mean, wanted)
+
+
+@pytest.mark.parametrize("shared_gaps", [True, False])
+def test_runs_of_one_model(shared_gaps):
+    ys, us = series(lead=(37,))
+    ys = np.where(np.isnan(ys[0]), np.nan, np.nan_to_num(ys)) if shared_gaps else ys
+    out = jkf.filter(build(SPECS[0]), ys, us)
+    for run in (0, 17, 36):
+        wanted = reference.kalman_filter(SPECS[0], ys[run], us[run])
+        for name in ("mean", "cov", "innovation", "nis", "log_likelihood"):
+            close(getattr(out, name)[run], getattr(wanted, name))
+        close(out.state.mean[run], wanted.next_mean)
+
+
+def test_a_batch_of_states_goes_online_and_back():
+    state = jkf.update(MODELS, jkf.init(MODELS), YS[:, 0], US[:, 0])[0]
+    state = jkf.predict(MODELS, state, US[:, 0])
+    out = jkf.filter(MODELS, YS[:, 1:], US[:, 1:], state=state, keep="mean")
+    close(out.mean[1], expected(SPECS[1], YS[1], US[1])[1:])
+
+
+@pytest.mark.parametrize("diffuse", [False, True])
+def test_inside_shard_map(diffuse):
+    model = build(plain_spec(), P0="stationary", diffuse=diffuse)
+    mesh = jax.make_mesh((3,), ("runs",), (jax.sharding.AxisType.Auto,))
+
+    def work(y):
+        slopes = jax.grad(lambda y: jkf.log_likelihood(model, y).sum())(y)
+        return jkf.smooth(model, y).mean, slopes
+
+    sharded = jax.jit(jax.shard_map(work, mesh=mesh, in_specs=P("runs"), out_specs=P("runs")))
+    chex.assert_trees_all_close(sharded(YS), work(YS), atol=1e-12)
+
+
+def test_new_values_compile_nothing(caplog):
+    def call(value):
+        model, y = unit(Q=value), np.full(7, value)
+        return jkf.filter(model, y), jkf.smooth(model, y), jkf.log_likelihood(model, y)
+
+    def compilations(values):
+        caplog.clear()
+        with jax.log_compiles():
+            for value in values:
+                call(value)
+        return sum("Compiling" in message for message in caplog.messages)
+
+    assert compilations([0.5]) >= 3
+    assert compilations(np.arange(1.0, 21)) == 0
+
+
+def test_a_users_jit_traces_once():
+    traced = jax.jit(chex.assert_max_traces(lambda *a: jkf.log_likelihood(*a), n=1))
+    values = [traced(unit(Q=q), np.ones(3)) for q in (1.0, 2.0, 3.0)]
+    assert len(set(map(float, values))) == 3
+
+
+def test_the_program_does_not_grow_with_the_series():
+    def lines(steps):
+        return jax.jit(jkf.smooth).lower(unit(), np.ones(steps)).as_text().count("\n")
+
+    assert lines(10) == lines(100_000)
+
+
+@pytest.mark.parametrize(("n", "form"), [(3, "joseph"), (3, "sqrt"), (20, "joseph")])
+def test_lowers_for_a_gpu(n, form):
+    def work(model, y):
+        score = jax.grad(lambda model: jkf.log_likelihood(model, y, form=form).sum())(model)
+        return jkf.filter(model, y, form=form), jkf.smooth(model, y, form=form), score
+
+    exported = jax.export.export(
+        jax.jit(lambda *a: jax.tree.leaves(work(*jax.tree.unflatten(tree, a)))), platforms=["cuda"]
+    )
+    leaves, tree = jax.tree.flatten((build(plain_spec(n=n)), YS))
+    text = exported(*leaves).mlir_module()
+    assert "stablehlo.while" in text
+    assert "callback" not in text
+    assert "xla_cpu" not in text
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert bool(products) == (n == 20)
+    assert all("HIGHEST" in product for product in products)

@@ -1,0 +1,45 @@
+"""The one-kernel request over sizes, types and batches, and with it turned off."""
+
+import jax
+import numpy as np
+import pytest
+
+import jkf
+from tests import reference
+from tests.cases import build, close, plain_spec, series
+
+GRID = [
+    (1, 1, np.float32, (2,), "joseph"),
+    (4, 2, np.float64, (600,), "joseph"),
+    (7, 12, np.float32, (), "information"),
+    (12, 12, np.float64, (2, 2), "sqrt"),
+    (12, 5, np.float32, (40,), "standard"),
+    (13, 3, np.float64, (2,), "joseph"),
+]
+
+
+@pytest.fixture(params=["1", "0"], ids=["on", "off"], scope="module")
+def switch(request):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("JKF_SINGLE_KERNEL", request.param)
+        jax.clear_caches()
+        yield request.param == "1"
+    jax.clear_caches()
+
+
+@pytest.mark.parametrize(("n", "m", "dtype", "batch", "form"), GRID)
+def test_grid(switch, n, m, dtype, batch, form):
+    spec, y = plain_spec(n=n, m=m), series(m=m, lead=batch)[0]
+    model = build({name: value.astype(dtype) for name, value in spec.items()})
+    out, last = jkf.smooth(model, y.astype(dtype), form=form), (-1,) * len(batch)
+    wanted = reference.kalman_smoother(spec, y[last])
+    tolerance = 1e-10 if dtype == np.float64 else 1e-4
+    close(out.mean[last], wanted.mean, tolerance)
+    close(out.cov[last], wanted.cov, tolerance)
+    np.testing.assert_array_equal(out.cov, out.cov.mT)
+
+
+def test_the_switch_decides(switch):
+    text = jax.jit(jkf.log_likelihood).lower(build(plain_spec()), series()[0]).as_text()
+    covered = jax.__version_info__[:2] in jkf._loop.kernel.COVERED_VERSIONS
+    assert ("xla_cpu_small_call" in text) == (switch and covered)
