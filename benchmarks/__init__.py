@@ -1,0 +1,1 @@
+"""jkf beside its peers. Run `make bench`, or `make bench ARGS="filtering"` for one part."""
