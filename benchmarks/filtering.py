@@ -39,12 +39,21 @@ def main() -> None:
     compare("1,024 systems, likelihood", "likelihood", many, ys, batched)
     compare("1,024 systems, gradient", "gradient", many, ys, IN_JAX[:2])
     runs = measurements(system, 500, 1024)
-    compare("1,024 runs of one model, likelihood", "likelihood", system, runs, (*batched, "cuthbert"))
+    compare(
+        "1,024 runs of one model, likelihood", "likelihood", system, runs, (*batched, "cuthbert")
+    )
 
     narrow = System(*(a.astype(np.float32) for a in system))
     with jax.enable_x64(False):
         compare("filter (4, 2), float32", "filter", narrow, y.astype(np.float32), IN_JAX)
-    compare("filter (4, 2), square root", "filter", system, y, ["cuthbert", "kalman-py sqrt"], form="sqrt")
+    compare(
+        "filter (4, 2), square root",
+        "filter",
+        system,
+        y,
+        ["cuthbert", "kalman-py sqrt"],
+        form="sqrt",
+    )
     varying = system._replace(F=random_system(4, 2, 20_000).F * 0.7)
     compare("filter (4, 2), F per step", "filter", varying, y, ["dynamax", "statsmodels"])
 

@@ -40,7 +40,9 @@ def race(contenders: dict[str, Contender], tolerance: float | None = 1e-6) -> di
 
 
 def heading(title: str, unit: str) -> None:
-    print(f"\n{title}\n\n| workload | jkf, {unit} | peers, {unit} | ratio |\n| --- | --- | --- | --- |")
+    print(
+        f"\n{title}\n\n| workload | jkf, {unit} | peers, {unit} | ratio |\n| --- | --- | --- | --- |"
+    )
 
 
 def figure(value: float) -> str:

@@ -78,7 +78,11 @@ def _dynamax(job: str, system: System, y: Any) -> Any:
         out = dynamax.lgssm_smoother(dynamax_params(system), y)
         return out.smoothed_means, out.smoothed_covariances
     out = dynamax.lgssm_filter(dynamax_params(system), y)
-    return out.marginal_loglik if job == "likelihood" else (out.filtered_means, out.filtered_covariances)
+    return (
+        out.marginal_loglik
+        if job == "likelihood"
+        else (out.filtered_means, out.filtered_covariances)
+    )
 
 
 def _kalman_py(job: str, system: System, y: Any, square_root: bool = False) -> Any:
@@ -101,7 +105,9 @@ def _cuthbert(job: str, system: System, y: Any) -> Any:
     def dynamics(_: Any) -> Any:
         return system.F, 0 * eye[0], q
 
-    built = cuthbert_kalman.build_filter(0 * eye[0], eye, dynamics, lambda y: (system.H, zeros, r, y))
+    built = cuthbert_kalman.build_filter(
+        0 * eye[0], eye, dynamics, lambda y: (system.H, zeros, r, y)
+    )
     out = cuthbert.filter(built, y, built.init_prepare())
     if job == "likelihood":
         return out.log_normalizing_constant[-1]
@@ -140,7 +146,11 @@ def _statsmodels(job: str, system: System, y: Any) -> Contender:
 
 
 def _simdkalman(job: str, system: System, y: Any) -> Contender:
-    peer, moments = simdkalman.KalmanFilter(system.F, system.Q, system.H, system.R), job == "filter"
+    # Its constructor reads the sizes off the first axes, so a batch of models goes in afterwards.
+    first = System(*(a[0] for a in system)) if system.H.ndim == 3 else system
+    peer, moments = simdkalman.KalmanFilter(first.F, first.Q, first.H, first.R), job == "filter"
+    peer.state_transition, peer.observation_model = system.F, system.H
+    peer.process_noise, peer.observation_noise = system.Q, system.R
     start = np.zeros((len(y), system.F.shape[-1], 1))
 
     def run() -> Any:

@@ -15,3 +15,30 @@ from jkf._model.base import stack
 from jkf._model.linear import Model
 from jkf._model.shapes import per_step
 from jkf._model.status import FilterWarning, Status
+
+__all__ = [
+    "FilterResult",
+    "FilterWarning",
+    "FitResult",
+    "FitStatus",
+    "Forecast",
+    "Model",
+    "SmoothResult",
+    "State",
+    "Status",
+    "UpdateResult",
+    "covariance",
+    "filter",
+    "fit",
+    "fit_params",
+    "forecast",
+    "init",
+    "log_likelihood",
+    "per_step",
+    "positive",
+    "predict",
+    "simulate",
+    "smooth",
+    "stack",
+    "update",
+]

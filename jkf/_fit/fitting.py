@@ -60,7 +60,9 @@ def _best_of_starts(plan: Plan, task: tuple[Objective, Array]) -> tuple[Path, Ar
 def _solve(plan: Plan, objective: Objective, key: Array) -> tuple[Path, Array]:
     # In turn, a quick fit does not wait for the slowest of its batch.
     search = jax.jit(partial(_best_of_starts, plan))
-    return lax.platform_dependent((objective, key), cpu=batching_in_turn(search), default=search)
+    return lax.platform_dependent(
+        (objective, key), cpu=batching_in_turn(search, own_arithmetic=False), default=search
+    )
 
 
 def _differentiate(plan: Plan, primals: Any, tangents: Any) -> Any:

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from jkf._inference.forward_pass import Step, has_constant_gains
 from jkf._inference.problem import Problem
 from jkf._steps.backward import Trace
+from jkf._steps.update import Step
 
 
 def leave_trace(step: Step, *, with_state: bool) -> Trace:
@@ -22,4 +22,4 @@ def leave_trace(step: Step, *, with_state: bool) -> Trace:
 
 def epoch_pattern(problem: Problem) -> Any:
     """A backward recursion can settle wherever the forward one had."""
-    return (lambda x: x[0].epoch) if has_constant_gains(problem) else None
+    return (lambda x: x[0].epoch) if problem.has_constant_gains else None

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jkf._inference.forward_pass import Step, forward_pass
+from jkf._inference.forward_pass import forward_pass
 from jkf._inference.problem import (
     Arguments,
     Problem,
@@ -23,6 +23,7 @@ from jkf._loop.recursion import Runner
 from jkf._model.arrays import one_of
 from jkf._model.results import result
 from jkf._steps.forward import innovation_cov
+from jkf._steps.update import Step
 
 PER_STEP: dict[str, Callable[[Step], Array]] = {
     "mean": lambda step: step.update.mean,
@@ -90,7 +91,7 @@ def _job(form: str, keep: tuple[str, ...], run: Runner, problem: Problem) -> Fil
 @partial(jax.jit, static_argnames=("form", "keep"))
 def run_filter(arguments: Arguments, form: str, keep: tuple[str, ...]) -> FilterResult:
     def solve(problem: Problem) -> FilterResult:
-        return run_job(partial(_job, form, keep), problem)
+        return run_job(partial(_job, form, keep), problem, share_gains=True)
 
     return for_each_series(solve, arguments)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jkf._inference.filtering import PER_STEP
-from jkf._inference.forward_pass import Step, forward_pass
+from jkf._inference.forward_pass import forward_pass
 from jkf._inference.problem import (
     Arguments,
     Problem,
@@ -22,6 +22,7 @@ from jkf._loop.dispatch import run_job
 from jkf._loop.recursion import Runner
 from jkf._model.arrays import as_count
 from jkf._model.results import result
+from jkf._steps.update import Step
 
 
 @result

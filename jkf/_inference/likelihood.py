@@ -13,7 +13,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jkf._inference.backward_pass import epoch_pattern, leave_trace
-from jkf._inference.forward_pass import Tally, forward_pass, rounding_sizes
+from jkf._inference.forward_pass import forward_pass, rounding_sizes
 from jkf._inference.problem import (
     Arguments,
     Problem,
@@ -23,6 +23,7 @@ from jkf._inference.problem import (
     read_form,
 )
 from jkf._inference.state import State
+from jkf._inference.tally import Tally
 from jkf._linalg.products import outer
 from jkf._loop.dispatch import jvp_of_moving, run_job
 from jkf._loop.recursion import Recursion, Runner, run_every_step
@@ -49,6 +50,23 @@ def _only(fields: Fields, names: frozenset[str] | set[str]) -> Fields:
     return Fields(**{name: getattr(fields, name) for name in names})
 
 
+@partial(jax.jit, static_argnums=0)
+def _covariance_half(
+    wanted: frozenset[str], constant: Fields, n: Array, x: tuple[Trace, Fields]
+) -> Any:
+    back = backward.adjoint(n, constant | x[1], x[0])
+    return back.n, (back, backward.score_spread(n, back, x[0], wanted))
+
+
+@partial(jax.jit, static_argnums=0)
+def _mean_half(wanted: frozenset[str], constant: Fields, carry: Any, terms: Any, x: Any) -> Any:
+    (r, totals), (back, spread_part), trace, fields = carry, terms, x[0], constant | x[1]
+    pull, earlier = backward.step_back(r, back, fields, trace)
+    score = backward.score(r, pull, back, spread_part, fields, trace, wanted)
+    totals = jax.tree.map(jnp.add, totals, _only(score, totals.present()))
+    return (earlier, totals), _only(score, wanted - totals.present())
+
+
 def _score_job(
     form: str, wanted: frozenset[str], run: Runner, problem: Problem
 ) -> tuple[Likelihood, tuple[Fields, Fields, Array, Array]]:
@@ -58,29 +76,21 @@ def _score_job(
     record = partial(leave_trace, with_state=bool(wanted & {"F", "H"}))
     out = forward_pass(run, problem, form, record)
 
-    @jax.jit
-    def covariance_half(n: Array, x: tuple[Trace, Fields]) -> tuple[Array, Any]:
-        back = backward.adjoint(n, constant | x[1], x[0])
-        return back.n, (back, backward.score_spread(n, back, x[0], wanted))
-
-    @jax.jit
-    def mean_half(carry: Any, terms: Any, x: tuple[Trace, Fields]) -> tuple[Any, Fields]:
-        (r, totals), (back, spread_part), fields = carry, terms, constant | x[1]
-        pull, earlier = backward.step_back(r, back, fields, x[0])
-        score = backward.score(r, pull, back, spread_part, fields, x[0], wanted)
-        totals = jax.tree.map(jnp.add, totals, _only(score, summed))
-        return (earlier, totals), _only(score, wanted - summed)
-
-    recursion = Recursion(covariance_half, mean_half, epoch_pattern(problem), rounding_sizes)
+    recursion = Recursion(
+        partial(_covariance_half, wanted),
+        partial(_mean_half, wanted),
+        epoch_pattern(problem),
+        rounding_sizes,
+    )
     n, carry = jax.tree.map(jnp.zeros_like, (out.spread.cov, (out.mean, _only(constant, summed))))
     xs = (out.records, problem.varying._replace(y=None))
-    n, (r, totals), per_step = run(recursion, n, carry, xs, reverse=True)
+    n, (r, totals), per_step = run(recursion, constant, n, carry, xs, reverse=True)
     return _summed(out.tally), (totals, per_step, r, 0.5 * (outer(r, r) - n))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _likelihood(form: str, problem: Problem) -> Likelihood:
-    return run_job(partial(_value_job, form), problem)
+    return run_job(partial(_value_job, form), problem, share_gains=True)
 
 
 def _moves(tangent: Any) -> bool:

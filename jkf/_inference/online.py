@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jkf._inference.filtering import PER_STEP
-from jkf._inference.forward_pass import Tally, next_mean, take_measurement
 from jkf._inference.gating import gate_limits
 from jkf._inference.problem import conclude, in_one_dtype, read_form
 from jkf._inference.state import (
@@ -20,6 +19,7 @@ from jkf._inference.state import (
     prior_spread,
     prior_status,
 )
+from jkf._inference.tally import Tally
 from jkf._linalg.factor import triangularize
 from jkf._linalg.products import mv
 from jkf._loop.batching import over_batch
@@ -29,6 +29,7 @@ from jkf._model.results import result
 from jkf._model.status import Status, report
 from jkf._steps import forward
 from jkf._steps.gaussian import Noise
+from jkf._steps.update import next_mean, take_measurement
 
 
 @result
@@ -83,7 +84,9 @@ def _update_one(model: Any, state: State, y: Array, u: Any, gate: Any) -> Any:
     fields = split_fields(model)[0]._replace(y=y, u=u)
     noise = Noise.of(fields.R, state.form == "sqrt")
     step = take_measurement(state.form, state.mean, state._spread, fields, noise, gate)
-    tally = Tally.start(forward.noise_status(fields, {"R"}), y).add(step, jnp.int32(0))
+    tally = (
+        Tally.start(forward.noise_status(fields, {"R"}), y).add(step, 0).closed(step.update.mean, 0)
+    )
 
     spread = step.gains.correction.posterior
     if spread.factor is not None:

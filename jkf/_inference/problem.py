@@ -44,6 +44,29 @@ class Problem(NamedTuple):
     gate: Any = None
     """The largest NIS to accept, for each number of degrees of freedom."""
 
+    @property
+    def is_coupled(self) -> bool:
+        """Whether the covariance depends on the data's values."""
+        return self.gate is not None
+
+    @property
+    def has_constant_gains(self) -> bool:
+        """Whether the covariance half reads nothing of a step but its gaps."""
+        return not self.is_coupled and not self.varying.present() & set("FHQRN")
+
+    def is_one_system(self, marks: "Problem") -> bool:
+        """Whether a batch, whose batched leaves are marked, differs only in data and first mean."""
+        system = marks._replace(varying=marks.varying._replace(y=None, u=None), mean=None)
+        return not self.is_coupled and not any(jax.tree.leaves(system._replace(status=None)))
+
+    def has_same_gaps(self) -> Array:
+        y = self.varying.y
+        if y.ndim == 2:
+            return jnp.array(True)
+        # A plain sum is three times as fast as the comparison, and settles most cases.
+        same = lambda: jnp.all(jnp.isnan(y) == jnp.isnan(y[:1]))  # noqa: E731
+        return flow.cond(jnp.isnan(jnp.sum(y)), same, lambda: jnp.array(True))
+
 
 def read_form(form: Any, state: State | None = None) -> str:
     return one_of("form", (state.form if state else "joseph") if form is None else form, FORMS)

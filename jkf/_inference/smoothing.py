@@ -43,30 +43,29 @@ class SmoothResult:
     failed_step: Array
 
 
-def _recursion(problem: Problem, form: str) -> Recursion:
-    @jax.jit
-    def covariance_half(later: Any, x: tuple[Trace, Fields]) -> tuple[Any, Any]:
-        trace, fields = x[0], problem.constant | x[1]
-        back = backward.adjoint(later[0], fields, trace)
-        smoothed = backward.smooth_spread(form, *later, back, fields, trace)
-        return (back.n, smoothed.cov, smoothed.flat_cov), (back, smoothed)
+@partial(jax.jit, static_argnums=0)
+def _covariance_half(form: str, constant: Fields, later: Any, x: tuple[Trace, Fields]) -> Any:
+    trace, fields = x[0], constant | x[1]
+    back = backward.adjoint(later[0], fields, trace)
+    smoothed = backward.smooth_spread(form, *later, back, fields, trace)
+    return (back.n, smoothed.cov, smoothed.flat_cov), (back, smoothed)
 
-    @jax.jit
-    def mean_half(later: Any, terms: Any, x: tuple[Trace, Fields]) -> tuple[Any, Any]:
-        (r, next_move), (back, smoothed), trace = later, terms, x[0]
-        move = mv(smoothed.from_r, r) + mv(smoothed.from_next, next_move)
-        _, r = backward.step_back(r, back, problem.constant | x[1], trace)
-        cov, cross_cov = smoothed.cov, smoothed.cross_cov
-        if smoothed.flat_cov is not None:
-            cov = unbounded(cov, smoothed.flat_cov)
-            cross_cov = unbounded(cross_cov, smoothed.flat_cross_cov)
-        return (r, move + mv(trace.gain, trace.innovation)), (trace.mean + move, cov, cross_cov)
 
-    def sizes(later: Any) -> Any:
-        n, cov, flat_cov = later
-        return rounding_sizes(n), rounding_sizes(cov), None if flat_cov is None else 0
+@jax.jit
+def _mean_half(constant: Fields, later: Any, terms: Any, x: tuple[Trace, Fields]) -> Any:
+    (r, next_move), (back, smoothed), trace = later, terms, x[0]
+    move = mv(smoothed.from_r, r) + mv(smoothed.from_next, next_move)
+    _, r = backward.step_back(r, back, constant | x[1], trace)
+    cov, cross_cov = smoothed.cov, smoothed.cross_cov
+    if smoothed.flat_cov is not None:
+        cov = unbounded(cov, smoothed.flat_cov)
+        cross_cov = unbounded(cross_cov, smoothed.flat_cross_cov)
+    return (r, move + mv(trace.gain, trace.innovation)), (trace.mean + move, cov, cross_cov)
 
-    return Recursion(covariance_half, mean_half, epoch_pattern(problem), sizes)
+
+def _sizes(later: Any) -> Any:
+    n, cov, flat_cov = later
+    return rounding_sizes(n), rounding_sizes(cov), None if flat_cov is None else 0
 
 
 def _job(form: str, run: Runner, problem: Problem) -> SmoothResult:
@@ -78,7 +77,12 @@ def _job(form: str, run: Runner, problem: Problem) -> SmoothResult:
         None if last.flat is None else outer_flat(last.flat),
     )
     xs = (out.records, problem.varying._replace(y=None))
-    mean, cov, cross_cov = run(_recursion(problem, form), later, (zero, zero), xs, reverse=True)[2]
+    recursion = Recursion(
+        partial(_covariance_half, form), _mean_half, epoch_pattern(problem), _sizes
+    )
+    mean, cov, cross_cov = run(recursion, problem.constant, later, (zero, zero), xs, reverse=True)[
+        2
+    ]
     tally = out.tally
     return SmoothResult(
         mean, cov, cross_cov[:-1], tally.log_likelihood, tally.status, tally.failed_step

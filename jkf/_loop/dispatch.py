@@ -1,7 +1,8 @@
 """Running a job on one series by the fastest route that composes with every transformation.
 
-On a CPU that is one kernel, which goes through a batch series by series. Other devices get a
-plain `scan` under a plain `vmap`, and derivatives are those of the plain job everywhere.
+On a CPU that is one kernel, which goes through a batch series by series, or in tiles if
+the series share their gains. Other devices get a plain `scan` under a plain `vmap`.
+Derivatives are those of the plain job.
 """
 
 from collections.abc import Callable
@@ -15,37 +16,57 @@ from jax.custom_derivatives import SymbolicZero
 
 from jkf._linalg import flow
 from jkf._loop.kernel import as_one_kernel
+from jkf._loop.lanes import LANES
 from jkf._loop.recursion import Runner, run_every_step, run_until_settled
+from jkf._loop.tiles import run_sharing_gains
 
 Job = Callable[[Runner, Any], Any]
 
 
-def in_turn(function: Callable[[Any], Any], batched: Any, problem: Any) -> Any:
-    """`function` on each series of a batch. `batched` marks the leaves that have its axis."""
+def in_turn(function: Callable[[Any], Any], marks: Any, problem: Any) -> Any:
+    """`function` on each series of a batch. `marks` says which leaves have its axis."""
     leaves, tree = jax.tree.flatten(problem)
-    marks = jax.tree.leaves(batched)
+    flags = jax.tree.leaves(marks)
 
     def one(_: None, rows: list[Any]) -> tuple[None, Any]:
-        own = [row if mark else leaf for leaf, row, mark in zip(leaves, rows, marks, strict=True)]
+        own = [row if flag else leaf for leaf, row, flag in zip(leaves, rows, flags, strict=True)]
         return None, function(tree.unflatten(own))
 
-    rows = [leaf if mark else None for leaf, mark in zip(leaves, marks, strict=True)]
+    rows = [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)]
     return flow.scan(one, None, rows)[1]
 
 
-def batching_in_turn(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """`function`, which under `vmap` takes one series after another."""
+def batching_in_turn(
+    function: Callable[[Any], Any], first_axis: Any = None, *, own_arithmetic: bool = True
+) -> Callable[[Any], Any]:
+    """`function`, which under `vmap` takes one series after another.
 
-    @custom_vmap
-    def call(problem: Any) -> Any:
-        return as_one_kernel(function, problem)
+    `first_axis(size, marks)` may return a better function for the innermost batch axis.
+    Only jkf's `own_arithmetic`, never a user's function, goes into a single kernel.
+    """
+    call = custom_vmap(partial(as_one_kernel, function) if own_arithmetic else function)
 
     @call.def_vmap
-    def call_batch(_: int, batched: list[Any], problem: Any) -> tuple[Any, Any]:
-        outputs = batching_in_turn(partial(in_turn, function, batched[0]))(problem)
+    def call_batch(size: int, marks: list[Any], problem: Any) -> tuple[Any, Any]:
+        better = first_axis and first_axis(size, marks[0])
+        outputs = batching_in_turn(
+            better or partial(in_turn, function, marks[0]), own_arithmetic=own_arithmetic
+        )(problem)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return call
+
+
+def _shared_if_possible(job: Job, single: Any, problem: Any, size: int, marks: Any) -> Any:
+    """Whether gaps are shared shows only at run time, so both routes are compiled."""
+    if size < LANES or not problem.is_one_system(marks):
+        return None
+    axes = jax.tree.map(lambda mark: 0 if mark else None, marks)
+    shared = jax.vmap(partial(job, run_sharing_gains), (axes,))
+    apart = partial(as_one_kernel, partial(in_turn, single, marks))
+    return lambda batch: flow.cond(
+        batch.has_same_gaps(), lambda: shared(batch), lambda: apart(batch)
+    )
 
 
 def jvp_of_moving(function: Callable[[Any], Any], primal: Any, tangent: Any) -> tuple[Any, Any]:
@@ -60,10 +81,11 @@ def jvp_of_moving(function: Callable[[Any], Any], primal: Any, tangent: Any) -> 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
 
 
-def run_job(job: Job, problem: Any) -> Any:
-    """`job(runner, problem)`."""
-    plain = partial(job, run_every_step)
-    on_cpu = batching_in_turn(jax.jit(partial(job, run_until_settled)))
+def run_job(job: Job, problem: Any, *, share_gains: bool = False) -> Any:
+    """`job(runner, problem)`. `share_gains` suits jobs that make one pass forward."""
+    plain, single = partial(job, run_every_step), jax.jit(partial(job, run_until_settled))
+    first_axis = partial(_shared_if_possible, job, single, problem) if share_gains else None
+    on_cpu = batching_in_turn(single, first_axis)
 
     @jax.custom_jvp
     def call(problem: Any) -> Any:

@@ -6,11 +6,14 @@ scatters and sorts. So it goes only around programs made of operations known to 
 only on JAX versions that the tests cover. `JKF_SINGLE_KERNEL=0` turns it off.
 """
 
+import math
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
 
@@ -19,7 +22,8 @@ from jkf._linalg.products import INLINE_TERMS
 COVERED_VERSIONS = ((0, 10), (0, 12))
 
 _INLINE = frozenset(
-    """abs add and broadcast_in_dim concatenate cond convert_element_type copy custom_jvp_call div
+    """abs add and broadcast_in_dim concatenate cond convert_element_type copy custom_jvp_call
+    custom_vmap_call div
     dynamic_slice dynamic_update_slice empty empty2 eq ge gt integer_pow iota is_finite jit le log
     lt max min mul ne neg not or pad pvary reshape rev scan select_n sign slice split sqrt square
     squeeze stack stop_gradient sub transpose unstack while""".split()  # noqa: SIM905
@@ -36,13 +40,25 @@ def _is_inline(jaxpr: Any) -> bool:
     return all(map(safe, jaxpr.eqns))
 
 
+def _using_every_argument(function: Callable[..., Any], *args: Any) -> Any:
+    """The same results. XLA 0.10 aborts the process on a kernel with an argument that its
+    optimiser has left unused, so one result is tied to them all by a test that never holds."""
+    leaves, tree = jax.tree.flatten(function(*args))
+    arrays = [a for a in jax.tree.leaves(args) if a.size]
+    corners = [jax.lax.slice(a, (0,) * a.ndim, (1,) * a.ndim).reshape(()) for a in arrays]
+    never = sum((corner == 0).astype(jnp.int32) for corner in corners) < 0
+    smallest = min(range(len(leaves)), key=lambda i: leaves[i].size or math.inf)
+    leaves[smallest] = jnp.where(never, jnp.zeros_like(leaves[smallest]), leaves[smallest])
+    return tree.unflatten(leaves)
+
+
 def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, as one kernel if it can be."""
     covered = jax.__version_info__[:2] in COVERED_VERSIONS
     if not covered or os.environ.get("JKF_SINGLE_KERNEL") == "0":
         return function(*args)
-    compiled = jax.jit(function)
-    outputs = compiled(*args)
-    if not _is_inline(compiled.trace(*args).jaxpr.jaxpr):
-        return outputs
+    function = jax.jit(function)
+    if not _is_inline(function.trace(*args).jaxpr.jaxpr):
+        return function(*args)
+    outputs = jax.jit(partial(_using_every_argument, function))(*args)
     return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")

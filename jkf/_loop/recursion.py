@@ -12,11 +12,11 @@ from jkf._linalg.products import entry, eps
 
 
 class Recursion(NamedTuple):
-    """The covariance half maps `(spread, x)` to `(spread, terms)`, and the mean half maps
-    `(carry, terms, x)` to `(carry, output)`."""
+    """The covariance half maps `(context, spread, x)` to `(spread, terms)`, and the mean half
+    maps `(context, carry, terms, x)` to `(carry, output)`. Neither closes over an array."""
 
-    covariance_half: Callable[[Any, Any], tuple[Any, Any]]
-    mean_half: Callable[[Any, Any, Any], tuple[Any, Any]]
+    covariance_half: Callable[..., tuple[Any, Any]]
+    mean_half: Callable[..., tuple[Any, Any]]
     pattern: Callable[[Any], Array] | None = None
     """All that the covariance half reads of `x`, or None if that changes at every step."""
     sizes: Callable[[Any], Any] | None = None
@@ -27,13 +27,13 @@ Runner = Callable[..., tuple[Any, Any, Any]]
 
 
 def run_every_step(
-    recursion: Recursion, spread: Any, carry: Any, xs: Any, *, reverse: bool = False
+    recursion: Recursion, context: Any, spread: Any, carry: Any, xs: Any, *, reverse: bool = False
 ) -> tuple[Any, Any, Any]:
     """A plain scan, which every device and transformation can take."""
 
     def step(state: tuple[Any, Any], x: Any) -> tuple[tuple[Any, Any], Any]:
-        spread, terms = recursion.covariance_half(state[0], x)
-        carry, output = recursion.mean_half(state[1], terms, x)
+        spread, terms = recursion.covariance_half(context, state[0], x)
+        carry, output = recursion.mean_half(context, state[1], terms, x)
         return (spread, carry), output
 
     (spread, carry), outputs = flow.scan(step, (spread, carry), xs, reverse=reverse)
@@ -54,12 +54,12 @@ def _is_near(spread: Any, anchor: Any, sizes: Any) -> Array:
 
 
 def run_until_settled(
-    recursion: Recursion, spread: Any, carry: Any, xs: Any, *, reverse: bool = False
+    recursion: Recursion, context: Any, spread: Any, carry: Any, xs: Any, *, reverse: bool = False
 ) -> tuple[Any, Any, Any]:
     """The same results, but a converged covariance half is reused until its pattern changes."""
     pattern, sizes = recursion.pattern, recursion.sizes
     if pattern is None or sizes is None:
-        return run_every_step(recursion, spread, carry, xs, reverse=reverse)
+        return run_every_step(recursion, context, spread, carry, xs, reverse=reverse)
     steps = len(jax.tree.leaves(xs)[0])
 
     def place(done: Any) -> Any:
@@ -71,7 +71,7 @@ def run_until_settled(
     def epoch(state: tuple[Any, ...]) -> tuple[Any, ...]:
         first, spread, anchor, calm, last_pattern, carry, outputs = state
         x = x_at(first)
-        spread, terms = recursion.covariance_half(spread, x)
+        spread, terms = recursion.covariance_half(context, spread, x)
         near = _is_near(spread, anchor, sizes(spread)) & jnp.all(pattern(x) == last_pattern)
         anchor, calm = flow.select(near, (anchor, calm + 1), (spread, jnp.int32(0)))
         end = jnp.where(calm >= _CALM_STEPS, steps, first + 1)
@@ -81,7 +81,7 @@ def run_until_settled(
 
         def cheap_step(state: tuple[Any, ...]) -> tuple[Any, ...]:
             done, carry, outputs = state
-            carry, output = recursion.mean_half(carry, terms, x_at(done))
+            carry, output = recursion.mean_half(context, carry, terms, x_at(done))
             return done + 1, carry, store(outputs, output, place(done))
 
         done, carry, outputs = flow.while_loop(reusable, cheap_step, (first, carry, outputs))
@@ -89,7 +89,9 @@ def run_until_settled(
 
     def first_output() -> Any:
         x = x_at(0)
-        return recursion.mean_half(carry, recursion.covariance_half(spread, x)[1], x)[1]
+        return recursion.mean_half(
+            context, carry, recursion.covariance_half(context, spread, x)[1], x
+        )[1]
 
     outputs = jax.tree.map(
         lambda like: lax.empty((steps, *like.shape), like.dtype), jax.eval_shape(first_output)

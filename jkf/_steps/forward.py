@@ -37,6 +37,8 @@ class Gains(NamedTuple):
     noise_gain: Any
     """J, or None without correlated noise."""
     coupling: Any
+    has_exact: Array
+    """Whether some observed channel is known before it is read."""
     status: Array
 
 
@@ -69,7 +71,8 @@ def update_spread(form: str, prior: Spread, fields: Fields, noise: Noise, observ
         (~jnp.isfinite(jnp.sum(diagonal(correction.posterior.cov))), Status.NOT_FINITE),
         (form == "information" and jnp.any(noise.exact & observed), Status.SINGULAR_R),
     )
-    return Gains(prior, observed, correction, noise_gain, coupling, status)
+    has_exact = jnp.any(correction.slack < jnp.inf)
+    return Gains(prior, observed, correction, noise_gain, coupling, has_exact, status)
 
 
 def skipped(gains: Gains) -> Gains:
@@ -138,6 +141,11 @@ def update_mean(mean: Array, gains: Gains, innovation: Array) -> Update:
     nis = gains.correction.precision.distance(innovation)
     log_likelihood = -0.5 * (nis + gains.correction.log_scale)
     return Update(innovation, mean + shift, noise_mean, nis, log_likelihood)
+
+
+def magnitude(update: Update, expected: Array, h: Array, mean: Array) -> Array:
+    """The size of the terms in each channel's innovation."""
+    return jnp.abs(update.innovation) + jnp.abs(expected) + mv(jnp.abs(h), jnp.abs(mean))
 
 
 def contradicts(gains: Gains, update: Update, magnitude: Array) -> Array:
