@@ -40,9 +40,7 @@ def race(contenders: dict[str, Contender], tolerance: float | None = 1e-6) -> di
 
 
 def heading(title: str, unit: str) -> None:
-    print(
-        f"\n{title}\n\n| workload | jkf, {unit} | peers, {unit} | ratio |\n| --- | --- | --- | --- |"
-    )
+    print(f"\n{title}\n\n| workload | jkf, {unit} | peers, {unit} | ratio |\n{'| --- ' * 4}|")
 
 
 def figure(value: float) -> str:

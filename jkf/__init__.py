@@ -8,6 +8,7 @@ from jkf._inference.filtering import FilterResult, filter
 from jkf._inference.forecasting import Forecast, forecast
 from jkf._inference.likelihood import log_likelihood
 from jkf._inference.online import UpdateResult, init, predict, update
+from jkf._inference.schedule import Schedule, gain_schedule
 from jkf._inference.simulation import simulate
 from jkf._inference.smoothing import SmoothResult, smooth
 from jkf._inference.state import State
@@ -23,6 +24,7 @@ __all__ = [
     "FitStatus",
     "Forecast",
     "Model",
+    "Schedule",
     "SmoothResult",
     "State",
     "Status",
@@ -32,6 +34,7 @@ __all__ = [
     "fit",
     "fit_params",
     "forecast",
+    "gain_schedule",
     "init",
     "log_likelihood",
     "per_step",

@@ -22,4 +22,4 @@ def leave_trace(step: Step, *, with_state: bool) -> Trace:
 
 def epoch_pattern(problem: Problem) -> Any:
     """A backward recursion can settle wherever the forward one had."""
-    return (lambda x: x[0].epoch) if problem.has_constant_gains else None
+    return (lambda x: x[1][0].epoch) if problem.has_constant_gains else None

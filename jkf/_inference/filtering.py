@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jkf._inference.forward_pass import forward_pass
+from jkf._inference.parallel import check_parallel, parallel_pass
 from jkf._inference.problem import (
     Arguments,
     Problem,
@@ -21,6 +22,7 @@ from jkf._inference.state import State, nothing_revealed
 from jkf._loop.dispatch import run_job
 from jkf._loop.recursion import Runner
 from jkf._model.arrays import one_of
+from jkf._model.data import read_gain
 from jkf._model.results import result
 from jkf._steps.forward import innovation_cov
 from jkf._steps.update import Step
@@ -62,6 +64,7 @@ class FilterResult:
     rejected: Any
     """(T,): whether the gate rejected the step."""
     log_likelihood: Any
+    """None under a fixed gain, whose innovations are not independent."""
     status: Array
     failed_step: Array
     """The step at which `status` arose, or -1."""
@@ -76,24 +79,45 @@ def read_keep(keep: str | Iterable[str] | None) -> tuple[str, ...]:
     return tuple(sorted({one_of("each name in keep", name, PER_STEP) for name in names}))
 
 
-def _job(form: str, keep: tuple[str, ...], run: Runner, problem: Problem) -> FilterResult:
-    out = forward_pass(run, problem, form, lambda step: {k: PER_STEP[k](step) for k in keep})
-    revealed = nothing_revealed(problem.constant | problem.varying, out.mean)
+def _needs_cov(keep: tuple[str, ...], gate: Any, gain: Any) -> bool:
+    means = {"mean", "predicted_mean", "innovation", "gain", "rejected"}
+    return gain is None or gate is not None or not means.issuperset(keep)
+
+
+def _job(form: str, keep: tuple[str, ...], run: Runner | None, problem: Problem) -> FilterResult:
+    """Without a runner, the pass is parallel."""
+    fields = problem.constant | problem.varying
+    if not _needs_cov(keep, problem.gate, fields.gain):
+        problem = problem._replace(spread=None)
+    one_pass = partial(forward_pass, run) if run else parallel_pass
+    out = one_pass(problem, form, lambda step: {name: PER_STEP[name](step) for name in keep})
     return FilterResult(
         **{name: out.records.get(name) for name in PER_STEP},
-        log_likelihood=out.tally.log_likelihood,
+        log_likelihood=out.tally.log_likelihood if fields.gain is None else None,
         status=out.tally.status,
         failed_step=out.tally.failed_step,
-        state=State(out.mean, out.tally.status, out.spread, revealed, form),
+        state=State(
+            out.mean, out.tally.status, out.spread, nothing_revealed(fields, out.mean), form
+        ),
     )
 
 
-@partial(jax.jit, static_argnames=("form", "keep"))
-def run_filter(arguments: Arguments, form: str, keep: tuple[str, ...]) -> FilterResult:
-    def solve(problem: Problem) -> FilterResult:
-        return run_job(partial(_job, form, keep), problem, share_gains=True)
-
+@partial(jax.jit, static_argnames=("form", "keep", "parallel"))
+def run_filter(
+    arguments: Arguments, form: str, keep: tuple[str, ...], parallel: bool = False
+) -> FilterResult:
+    job = partial(_job, form, keep)
+    solve = partial(job, None) if parallel else partial(run_job, job, share_gains=True)
     return for_each_series(solve, arguments)
+
+
+def with_gain(arguments: Arguments, gain: Any, steps: int) -> Arguments:
+    if gain is None:
+        return arguments
+    model, state = arguments.model, arguments.state
+    if any(model.diffuse) if state is None else state._spread and state._spread.flat is not None:
+        raise ValueError("A fixed gain never resolves a diffuse prior. Give the model a P0.")
+    return arguments._replace(gain=read_gain(model, gain, steps))
 
 
 def filter(
@@ -104,6 +128,8 @@ def filter(
     form: str | None = None,
     keep: str | Iterable[str] | None = None,
     gate: Any = None,
+    gain: Any = None,
+    parallel: bool = False,
     state: State | None = None,
 ) -> FilterResult:
     """Estimate each state from the measurements up to it.
@@ -121,13 +147,21 @@ def filter(
         keep: The per-step fields to store. Storing them all can cost more than the filter.
         gate: A probability. A step whose NIS is beyond that chi-squared quantile is treated as
             missing.
+        gain: An update gain `(n, m)`, or a `per_step` of them, in place of the optimal one.
+            `cov` is then that filter's true error covariance, and `log_likelihood` is None.
+            If only means are kept, no covariance is computed.
+        parallel: Whether to run as an associative scan, for long series on a GPU.
         state: Where to start, in place of the model's prior.
 
     >>> model = jkf.Model(F=1.0, H=1.0, Q=1.0, R=1.0, P0=1.0)
     >>> print(jkf.filter(model, [1.0, 2.0, 3.0]).mean[:, 0].round(4))
     [0.5    1.4    2.3846]
     """
-    arguments = read_arguments(model, y, u, state, gate)
-    out = run_filter(arguments, read_form(form, state), read_keep(keep))
+    keep = read_keep(keep)
+    arguments = read_arguments(model, y, u, state, gate, needs_cov=_needs_cov(keep, gate, gain))
+    arguments, form = with_gain(arguments, gain, arguments.y.shape[-2]), read_form(form, state)
+    if parallel:
+        check_parallel(arguments, form)
+    out = run_filter(arguments, form, keep, bool(parallel))
     conclude(arguments.y, out.status, out.failed_step)
     return out

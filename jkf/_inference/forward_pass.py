@@ -12,12 +12,13 @@ from jkf._inference.problem import Problem
 from jkf._inference.state import in_form, prior_status
 from jkf._inference.tally import Tally
 from jkf._linalg.factor import root
-from jkf._linalg.products import diagonal, outer
+from jkf._linalg.products import diagonal, mv, outer
 from jkf._loop.recursion import Recursion, Runner
 from jkf._model.fields import Fields
 from jkf._steps import forward
 from jkf._steps.forward import Gains
 from jkf._steps.gaussian import Noise, Spread
+from jkf._steps.many_sensors import SeparateNoise
 from jkf._steps.update import Step, next_mean, take_measurement
 
 
@@ -44,7 +45,7 @@ class Context(NamedTuple):
     """What every step reads."""
 
     constant: Fields
-    r: Noise | None
+    r: Any
     q: Noise | None
     gate: Any
 
@@ -65,22 +66,25 @@ def _covariance_half(form: str, context: Context, spread: Spread, x: tuple[Array
     noise = context.measurement_noise(fields, form)
     gains = forward.update_spread(form, spread, fields, noise, ~jnp.isnan(fields.y))
     spread, gains = _advance(context, gains, x[1])
-    return spread, (gains, t)
+    ahead = forward.predictor_gain(fields.F, fields.H, gains.correction.gain, gains.noise_gain)
+    return spread, (gains, ahead, t)
 
 
 @jax.jit
 def _mean_step(
     context: Context, carry: Any, terms: Any, x: tuple[Array, Fields]
 ) -> tuple[Any, Step]:
-    (mean, tally), (gains, epoch), fields = carry, terms, context.constant | x[1]
+    (mean, tally), (gains, ahead, epoch), fields = carry, terms, context.constant | x[1]
     expected = forward.expected_measurement(mean, fields)
     update = forward.update_mean(mean, gains, fields.y - expected)
     step = Step(fields, mean, expected, gains, update, update, jnp.array(False), epoch)
-    return (next_mean(update.mean, update.noise_mean, fields), tally.add(step, x[0])), step
+    # Going straight to the next prediction shortens the chain that each step must wait for.
+    mean = forward.expected_state(mean, fields) + mv(ahead, update.innovation)
+    return (mean, tally.add(step, x[0])), step
 
 
 @partial(jax.jit, static_argnums=0)
-def _whole_step(form: str, context: Context, carry: Any, _: None, x: tuple[Array, Fields]) -> Any:
+def whole_step(form: str, context: Context, carry: Any, _: None, x: tuple[Array, Fields]) -> Any:
     (mean, tally, spread), t, fields = carry, x[0], context.constant | x[1]
     noise = context.measurement_noise(fields, form)
     step = take_measurement(form, mean, spread, fields, noise, context.gate)
@@ -90,17 +94,19 @@ def _whole_step(form: str, context: Context, carry: Any, _: None, x: tuple[Array
     return (mean, tally.add(step, t), spread), step
 
 
-def prepare(problem: Problem, form: str) -> tuple[Context, Spread, Tally]:
+def prepare(problem: Problem, form: str) -> tuple[Context, Any, Tally]:
     """All that is done once, before the first step."""
-    constant = problem.constant
-    status = jnp.maximum(problem.status, prior_status(problem.spread))
+    constant, spread, status = problem.constant, problem.spread, problem.status
+    if spread is not None:
+        spread, status = in_form(spread, form), jnp.maximum(status, prior_status(spread))
+    if problem.variances is not None:
+        constant = constant._replace(R=None)
     if (constant | problem.varying).N is None or constant.present() >= set("QRN"):
         status = jnp.maximum(status, forward.noise_status(constant, constant.present()))
-    r, q = (
-        None if cov is None else Noise.of(cov, form == "sqrt") for cov in (constant.R, constant.Q)
-    )
-    context = Context(constant, r, q, problem.gate)
-    return context, in_form(problem.spread, form), Tally.start(status, problem.varying.y)
+    r, q = (None if a is None else Noise.of(a, form == "sqrt") for a in (constant.R, constant.Q))
+    separate = None if problem.variances is None else SeparateNoise(problem.variances)
+    context = Context(problem.constant, separate or r, q, problem.gate)
+    return context, spread, Tally.start(status, problem.varying.y)
 
 
 def forward_pass(
@@ -111,18 +117,16 @@ def forward_pass(
         return carry, record(step)
 
     context, spread, tally = prepare(problem, form)
-    xs = (jnp.arange(len(problem.varying.y), dtype=jnp.int32), problem.varying)
+    xs = problem.varying
     if problem.is_coupled:
-        recursion = Recursion(
-            lambda *_: (None, None), partial(recorded, partial(_whole_step, form))
-        )
+        recursion = Recursion(lambda *_: (None, None), partial(recorded, partial(whole_step, form)))
         _, (mean, tally, spread), records = run(
             recursion, context, None, (problem.mean, tally, spread), xs
         )
     else:
-        pattern = (lambda x: jnp.isnan(x[1].y)) if problem.has_constant_gains else None
+        pattern = (lambda x: jnp.isnan(x[1].y)) if problem.has_constant_gains and spread else None
         recursion = Recursion(
             partial(_covariance_half, form), partial(recorded, _mean_step), pattern, _spread_sizes
         )
         spread, (mean, tally), records = run(recursion, context, spread, (problem.mean, tally), xs)
-    return Outcome(mean, spread, tally.closed(mean, xs[0][-1]), records)
+    return Outcome(mean, spread, tally.closed(mean, len(xs.y) - 1), records)

@@ -29,7 +29,6 @@ from jkf._loop.dispatch import jvp_of_moving, run_job
 from jkf._loop.recursion import Recursion, Runner, run_every_step
 from jkf._model.fields import Fields
 from jkf._steps import backward
-from jkf._steps.backward import Trace
 
 
 class Likelihood(NamedTuple):
@@ -51,16 +50,16 @@ def _only(fields: Fields, names: frozenset[str] | set[str]) -> Fields:
 
 
 @partial(jax.jit, static_argnums=0)
-def _covariance_half(
-    wanted: frozenset[str], constant: Fields, n: Array, x: tuple[Trace, Fields]
-) -> Any:
-    back = backward.adjoint(n, constant | x[1], x[0])
-    return back.n, (back, backward.score_spread(n, back, x[0], wanted))
+def _covariance_half(wanted: frozenset[str], constant: Fields, n: Array, x: Any) -> Any:
+    _, (trace, now) = x
+    back = backward.adjoint(n, constant | now, trace)
+    return back.n, (back, backward.score_spread(n, back, trace, wanted))
 
 
 @partial(jax.jit, static_argnums=0)
 def _mean_half(wanted: frozenset[str], constant: Fields, carry: Any, terms: Any, x: Any) -> Any:
-    (r, totals), (back, spread_part), trace, fields = carry, terms, x[0], constant | x[1]
+    (r, totals), (back, spread_part), (_, (trace, now)) = carry, terms, x
+    fields = constant | now
     pull, earlier = backward.step_back(r, back, fields, trace)
     score = backward.score(r, pull, back, spread_part, fields, trace, wanted)
     totals = jax.tree.map(jnp.add, totals, _only(score, totals.present()))

@@ -11,14 +11,16 @@ from jax import Array
 from jkf._inference.gating import gate_limits
 from jkf._inference.state import State, check_state, prior_spread
 from jkf._linalg import flow
+from jkf._linalg.factor import SMALL
+from jkf._linalg.products import diagonal
 from jkf._loop.batching import over_batch
 from jkf._model import data
 from jkf._model.arrays import common_dtype, concrete, one_of
 from jkf._model.fields import Fields, split_fields
+from jkf._model.shapes import PerStep
 from jkf._model.status import Status, all_known_ok, report
 from jkf._steps.conditioning import FORMS
 from jkf._steps.forward import worst
-from jkf._steps.gaussian import Spread
 
 
 class Arguments(NamedTuple):
@@ -29,6 +31,7 @@ class Arguments(NamedTuple):
     u: Any = None
     state: State | None = None
     gate: Any = None
+    gain: Any = None
 
 
 class Problem(NamedTuple):
@@ -38,11 +41,26 @@ class Problem(NamedTuple):
     varying: Fields
     """With a leading time axis, and the data among them."""
     mean: Array
-    spread: Spread
+    spread: Any
     status: Array
     """What was wrong before the first step."""
     gate: Any = None
     """The largest NIS to accept, for each number of degrees of freedom."""
+    variances: Any = None
+    """The diagonal of R, where that is all of R and worth knowing."""
+
+    def by_shortest_route(self, solve: Callable[["Problem"], Any]) -> Any:
+        """`solve(self)`, at a cost linear in the sensors if they prove many and uncorrelated."""
+        r, fields = self.constant.R, self.constant | self.varying
+        if r is None or len(r) <= max(2 * SMALL, 3 * len(self.mean)):
+            return solve(self)
+        if fields.N is not None or fields.gain is not None:
+            return solve(self)
+        variances = diagonal(r)
+        separate = jnp.all(variances > 0) & (jnp.count_nonzero(r) == len(r))
+        return flow.cond(
+            separate, lambda: solve(self._replace(variances=variances)), lambda: solve(self)
+        )
 
     @property
     def is_coupled(self) -> bool:
@@ -52,7 +70,7 @@ class Problem(NamedTuple):
     @property
     def has_constant_gains(self) -> bool:
         """Whether the covariance half reads nothing of a step but its gaps."""
-        return not self.is_coupled and not self.varying.present() & set("FHQRN")
+        return not self.is_coupled and not self.varying.present() & {*"FHQRN", "gain"}
 
     def is_one_system(self, marks: "Problem") -> bool:
         """Whether a batch, whose batched leaves are marked, differs only in data and first mean."""
@@ -73,7 +91,14 @@ def read_form(form: Any, state: State | None = None) -> str:
 
 
 def read_arguments(
-    model: Any, y: Any, u: Any, state: Any = None, gate: Any = None, *, ahead: int = 0
+    model: Any,
+    y: Any,
+    u: Any,
+    state: Any = None,
+    gate: Any = None,
+    *,
+    ahead: int = 0,
+    needs_cov: bool = True,
 ) -> Arguments:
     """`ahead` counts the steps after the data that inputs and per-step fields must cover."""
     data.check_model(model)
@@ -82,7 +107,7 @@ def read_arguments(
     counted = f" ({y.shape[-2]} of data and {ahead} to forecast)" if ahead else ""
     data.check_steps(model, steps, counted)
     if state is not None:
-        check_state(model, state)
+        check_state(model, state, needs_cov)
         explained = state._revealed and concrete(state._revealed[1].explained)
         if explained is not None and np.any(explained):
             raise ValueError(
@@ -106,7 +131,9 @@ def in_one_dtype(model: Any, state: Any, *series: Any) -> tuple[Any, ...]:
     return *jax.tree.map(convert_floats, (model, state)), *jax.tree.map(convert, series)
 
 
-def pose(model: Any, y: Array, u: Any, state: State | None = None, gate: Any = None) -> Problem:
+def pose(
+    model: Any, y: Array, u: Any, state: State | None = None, gate: Any = None, gain: Any = None
+) -> Problem:
     constant, varying = split_fields(model)
     if state is None:
         mean, (spread, status) = model.m0, prior_spread(model)
@@ -118,17 +145,23 @@ def pose(model: Any, y: Array, u: Any, state: State | None = None, gate: Any = N
             status = jnp.maximum(status, worst((midway, Status.NOT_FINITE)))
             mean = jnp.where(midway, jnp.nan, mean)
     gate = None if gate is None else gate.astype(y.dtype)
+    if isinstance(gain, PerStep):
+        varying = varying._replace(gain=gain.values)
+    else:
+        constant = constant._replace(gain=gain)
     return flow.alike(Problem(constant, varying._replace(y=y, u=u), mean, spread, status, gate))
 
 
 def for_each_series(solve: Callable[[Problem], Any], arguments: Arguments) -> Any:
-    model, state, y, u = in_one_dtype(arguments.model, arguments.state, arguments.y, arguments.u)
+    model, y, u, state, gate, gain = arguments
+    model, state, y, u, gain = in_one_dtype(model, state, y, u, gain)
     return over_batch(
-        lambda **series: solve(pose(**series, gate=arguments.gate)),
+        lambda **series: solve(pose(**series, gate=gate)),
         model=(model, None),
         y=(y, 2),
         u=(u, 2),
         state=(state, None),
+        gain=(gain, 3 if isinstance(gain, PerStep) else 2),
     )
 
 

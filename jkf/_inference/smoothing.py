@@ -9,6 +9,7 @@ from jax import Array
 
 from jkf._inference.backward_pass import epoch_pattern, leave_trace
 from jkf._inference.forward_pass import forward_pass, rounding_sizes
+from jkf._inference.parallel import check_parallel, parallel_pass, running_total
 from jkf._inference.problem import (
     Arguments,
     Problem,
@@ -24,7 +25,7 @@ from jkf._loop.recursion import Recursion, Runner
 from jkf._model.fields import Fields
 from jkf._model.results import result
 from jkf._steps import backward
-from jkf._steps.backward import Trace
+from jkf._steps.associative import Affine
 from jkf._steps.gaussian import outer_flat, unbounded
 
 
@@ -44,18 +45,19 @@ class SmoothResult:
 
 
 @partial(jax.jit, static_argnums=0)
-def _covariance_half(form: str, constant: Fields, later: Any, x: tuple[Trace, Fields]) -> Any:
-    trace, fields = x[0], constant | x[1]
+def _covariance_half(form: str, constant: Fields, later: Any, x: Any) -> Any:
+    _, (trace, now) = x
+    fields = constant | now
     back = backward.adjoint(later[0], fields, trace)
     smoothed = backward.smooth_spread(form, *later, back, fields, trace)
     return (back.n, smoothed.cov, smoothed.flat_cov), (back, smoothed)
 
 
 @jax.jit
-def _mean_half(constant: Fields, later: Any, terms: Any, x: tuple[Trace, Fields]) -> Any:
-    (r, next_move), (back, smoothed), trace = later, terms, x[0]
+def _mean_half(constant: Fields, later: Any, terms: Any, x: Any) -> Any:
+    (r, next_move), (back, smoothed), (_, (trace, now)) = later, terms, x
     move = mv(smoothed.from_r, r) + mv(smoothed.from_next, next_move)
-    _, r = backward.step_back(r, back, constant | x[1], trace)
+    _, r = backward.step_back(r, back, constant | now, trace)
     cov, cross_cov = smoothed.cov, smoothed.cross_cov
     if smoothed.flat_cov is not None:
         cov = unbounded(cov, smoothed.flat_cov)
@@ -68,33 +70,55 @@ def _sizes(later: Any) -> Any:
     return rounding_sizes(n), rounding_sizes(cov), None if flat_cov is None else 0
 
 
-def _job(form: str, run: Runner, problem: Problem) -> SmoothResult:
-    out = forward_pass(run, problem, form, partial(leave_trace, with_state=True))
-    last, zero = out.spread, jnp.zeros_like(out.mean)
+def _in_parallel(form: str, constant: Fields, later: Any, zero: Any, xs: Any) -> Any:
+    """Both recursions are affine in what comes from the next step, so each is a running total."""
+
+    def step(later: Any, means: Any, x: Any) -> Any:
+        spread, terms = _covariance_half(form, constant, later, (None, x))
+        return spread, terms, *_mean_half(constant, means, terms, (None, x))
+
+    def from_next(parts: Affine, last_cov: Array) -> tuple[Array, Array]:
+        last = Affine(jnp.zeros_like(last_cov), zero[0], last_cov)
+        joined = jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b[None]]), parts, last)
+        return running_total(joined, reverse=True)[1:]
+
+    (n, *_), (back, _), (r, _), _ = jax.vmap(partial(step, later, zero))(xs)
+    r, n = from_next(Affine(back.closed_loop.mT, r, n), later[0])
+    nothing = jnp.zeros_like(r), jnp.zeros_like(n)
+    (_, cov, _), (_, smoothed), (_, move), _ = jax.vmap(step)(
+        (n, nothing[1], None), (r, nothing[0]), xs
+    )
+    move, cov = from_next(Affine(smoothed.from_next, move, cov), later[1])
+    return jax.vmap(step)((n, cov, None), (r, move), xs)[3]
+
+
+def _job(form: str, run: Runner | None, problem: Problem) -> SmoothResult:
+    """Without a runner, both passes are parallel."""
+    one_pass = partial(forward_pass, run) if run else parallel_pass
+    out = one_pass(problem, form, partial(leave_trace, with_state=True))
+    last, zero, tally = out.spread, (jnp.zeros_like(out.mean),) * 2, out.tally
     later = (
         jnp.zeros_like(last.cov),
         last.cov,
         None if last.flat is None else outer_flat(last.flat),
     )
-    xs = (out.records, problem.varying._replace(y=None))
-    recursion = Recursion(
-        partial(_covariance_half, form), _mean_half, epoch_pattern(problem), _sizes
-    )
-    mean, cov, cross_cov = run(recursion, problem.constant, later, (zero, zero), xs, reverse=True)[
-        2
-    ]
-    tally = out.tally
+    inputs = (problem.constant, later, zero, (out.records, problem.varying._replace(y=None)))
+    if run is None:
+        mean, cov, cross_cov = _in_parallel(form, *inputs)
+    else:
+        recursion = Recursion(
+            partial(_covariance_half, form), _mean_half, epoch_pattern(problem), _sizes
+        )
+        mean, cov, cross_cov = run(recursion, *inputs, reverse=True)[2]
     return SmoothResult(
         mean, cov, cross_cov[:-1], tally.log_likelihood, tally.status, tally.failed_step
     )
 
 
-@partial(jax.jit, static_argnames="form")
-def run_smoother(arguments: Arguments, form: str) -> SmoothResult:
-    def solve(problem: Problem) -> SmoothResult:
-        return run_job(partial(_job, form), problem)
-
-    return for_each_series(solve, arguments)
+@partial(jax.jit, static_argnames=("form", "parallel"))
+def run_smoother(arguments: Arguments, form: str, parallel: bool = False) -> SmoothResult:
+    job = partial(_job, form)
+    return for_each_series(partial(job, None) if parallel else partial(run_job, job), arguments)
 
 
 def smooth(
@@ -104,6 +128,7 @@ def smooth(
     *,
     form: str | None = None,
     gate: Any = None,
+    parallel: bool = False,
     state: State | None = None,
 ) -> SmoothResult:
     """Estimate each state from all the measurements. The arguments are those of `filter`.
@@ -113,6 +138,9 @@ def smooth(
     [0.9231 1.7692 2.3846]
     """
     arguments = read_arguments(model, y, u, state, gate)
-    out = run_smoother(arguments, read_form(form, state))
+    form = read_form(form, state)
+    if parallel:
+        check_parallel(arguments, form)
+    out = run_smoother(arguments, form, bool(parallel))
     conclude(arguments.y, out.status, out.failed_step)
     return out

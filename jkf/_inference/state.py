@@ -27,13 +27,16 @@ class State:
 
     mean: Array
     status: Array
-    _spread: Spread
+    _spread: Any
     _revealed: tuple[Array, Coupling] | None
     """With correlated noise, what this step's measurements said of the coming process noise."""
     form: str = static()
 
     @property
-    def cov(self) -> Array:
+    def cov(self) -> Any:
+        """None after a fixed-gain filter that did no covariance work."""
+        if self._spread is None:
+            return None
         total: Any = Spread.total
         for _ in self.mean.shape[:-1] if self._spread.flat is not None else ():
             total = jax.vmap(total)
@@ -84,11 +87,16 @@ def prior_status(spread: Spread) -> Array:
     return worst((~is_semidefinite(spread.cov), Status.NOT_A_COVARIANCE))
 
 
-def check_state(model: Any, state: Any) -> None:
+def check_state(model: Any, state: Any, needs_cov: bool = True) -> None:
     if not isinstance(state, State):
         raise ValueError(
             f"state must be a jkf.State, but it is a {type(state).__name__}. "
             "Take it from jkf.init(model), or from the .state of a filter's result."
+        )
+    if needs_cov and state._spread is None:
+        raise ValueError(
+            "state has no covariance, because it comes from a fixed-gain filter that kept none. "
+            "Add 'cov' to that filter's keep."
         )
     if state.mean.shape[-1] != len(model.diffuse):
         raise ValueError(

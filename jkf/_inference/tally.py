@@ -15,7 +15,7 @@ _STEPS = 2**28
 
 def _fault(status: Array, t: Any) -> Array:
     """A status and its step as one integer: the largest is the earliest of the worst."""
-    return status * _STEPS + (_STEPS - 2 - jnp.minimum(t, _STEPS - 2))
+    return status * _STEPS + (_STEPS - 2 - jnp.minimum(t, jnp.int32(_STEPS - 2)))
 
 
 def _unless_finite(value: Array) -> Array:
@@ -49,18 +49,19 @@ class Tally(NamedTuple):
             gains.has_exact, with_exact_channels, lambda: (forward.worst(), self.magnitude)
         )
         status = jnp.maximum(jnp.maximum(status, gains.status), _unless_finite(step.offered.nis))
-        fault = jnp.maximum(self.fault, _fault(status, t))
+        fault = self.with_fault(status, t).fault
         if self.dropped is None:
             return Tally(self.total + step.update.log_likelihood, None, fault, magnitude)
         term = step.update.log_likelihood + self.dropped
         total = self.total + term
         return Tally(total, lax.stop_gradient(term - (total - self.total)), fault, magnitude)
 
+    def with_fault(self, status: Array, t: Any) -> "Tally":
+        return self._replace(fault=jnp.maximum(self.fault, _fault(status, t)))
+
     def closed(self, mean: Array, t: Any) -> "Tally":
         """A mean that overflows spoils the next NIS. After the last step there is none."""
-        return self._replace(
-            fault=jnp.maximum(self.fault, _fault(_unless_finite(jnp.sum(mean)), t))
-        )
+        return self.with_fault(_unless_finite(jnp.sum(mean)), t)
 
     @property
     def status(self) -> Array:

@@ -96,6 +96,23 @@ def _ldl_by_elimination(s: Array, floor: Array) -> LDL:
     return flow.sweep(len(s), step, (_untouched(floor), s))[0]
 
 
+def _ldl_by_cholesky(s: Array) -> LDL:
+    factor = lax.linalg.cholesky(s, symmetrize_input=False)
+    scale = diagonal(factor)
+    lower = factor / scale[None, :]
+    unmix = solve_triangular(lower, identity(len(s), s), lower=True, unit_diagonal=True)
+    return LDL(lower, unmix, scale**2)
+
+
+@custom_jvp
+def _known_ldl(known: LDL, s: Array) -> LDL:
+    """`_ldl_by_cholesky(s)`, which is `known` already and is redone only for a derivative."""
+    return known
+
+
+_known_ldl.defjvp(lambda primals, tangents: jvp(_ldl_by_cholesky, primals[1:], tangents[1:]))
+
+
 def ldl(s: Array, floor: Array | None = None) -> LDL:
     """Factor a semi-definite matrix. `floor` is the rounding error of its diagonal."""
     variances = diagonal(s)
@@ -108,25 +125,12 @@ def ldl(s: Array, floor: Array | None = None) -> LDL:
     eye = identity(len(s), s)
     filled = jnp.where(empty[:, None], eye, s)
 
-    def by_cholesky(matrix: Array) -> LDL:
-        factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-        scale = diagonal(factor)
-        lower = factor / scale[None, :]
-        unmix = solve_triangular(lower, eye, lower=True, unit_diagonal=True)
-        return LDL(lower, unmix, jnp.where(empty, 0, scale**2))
-
-    trial = by_cholesky(lax.stop_gradient(filled))
+    trial = _ldl_by_cholesky(lax.stop_gradient(filled))
     definite = jnp.all(empty | (trial.pivots > mv(trial.unmix**2, floor)))
     # A failed Cholesky factorisation must not be on the path that is differentiated.
-    safe = _same_value(by_cholesky, trial, jnp.where(definite, filled, eye))
+    safe = _known_ldl(trial, jnp.where(definite, filled, eye))
+    safe = safe._replace(pivots=jnp.where(empty, 0, safe.pivots))
     return flow.cond(definite, lambda: safe, lambda: _ldl_by_elimination(s, floor))
-
-
-def _same_value(function: Any, value: LDL, argument: Array) -> LDL:
-    """`function(argument)`, known to be `value`: it is evaluated only for a derivative."""
-    known = custom_jvp(lambda value, _: value)
-    known.defjvp(lambda primals, tangents: jvp(function, primals[1:], tangents[1:]))
-    return known(value, argument)
 
 
 def orthogonalize(rows: Array, floor: Array) -> tuple[LDL, Array, Array]:

@@ -83,13 +83,17 @@ def jvp_of_moving(function: Callable[[Any], Any], primal: Any, tangent: Any) -> 
 
 def run_job(job: Job, problem: Any, *, share_gains: bool = False) -> Any:
     """`job(runner, problem)`. `share_gains` suits jobs that make one pass forward."""
-    plain, single = partial(job, run_every_step), jax.jit(partial(job, run_until_settled))
-    first_axis = partial(_shared_if_possible, job, single, problem) if share_gains else None
+
+    def routed(runner: Runner, problem: Any) -> Any:
+        return problem.by_shortest_route(partial(job, runner))
+
+    single, plain = jax.jit(partial(routed, run_until_settled)), partial(job, run_every_step)
+    first_axis = partial(_shared_if_possible, routed, single, problem) if share_gains else None
     on_cpu = batching_in_turn(single, first_axis)
 
     @jax.custom_jvp
     def call(problem: Any) -> Any:
-        return lax.platform_dependent(problem, cpu=on_cpu, default=plain)
+        return lax.platform_dependent(problem, cpu=on_cpu, default=partial(routed, run_every_step))
 
     call.defjvp(lambda x, dx: jvp_of_moving(plain, x[0], dx[0]), symbolic_zeros=True)
     return call(problem)

@@ -13,7 +13,8 @@ from jkf._linalg.products import entry, eps
 
 class Recursion(NamedTuple):
     """The covariance half maps `(context, spread, x)` to `(spread, terms)`, and the mean half
-    maps `(context, carry, terms, x)` to `(carry, output)`. Neither closes over an array."""
+    maps `(context, carry, terms, x)` to `(carry, output)`. `x` is the step's number and its row
+    of `xs`. Neither half closes over an array."""
 
     covariance_half: Callable[..., tuple[Any, Any]]
     mean_half: Callable[..., tuple[Any, Any]]
@@ -31,12 +32,14 @@ def run_every_step(
 ) -> tuple[Any, Any, Any]:
     """A plain scan, which every device and transformation can take."""
 
-    def step(state: tuple[Any, Any], x: Any) -> tuple[tuple[Any, Any], Any]:
-        spread, terms = recursion.covariance_half(context, state[0], x)
-        carry, output = recursion.mean_half(context, state[1], terms, x)
-        return (spread, carry), output
+    def step(state: tuple[Any, ...], row: Any) -> tuple[tuple[Any, ...], Any]:
+        t, spread, carry = state
+        spread, terms = recursion.covariance_half(context, spread, (t, row))
+        carry, output = recursion.mean_half(context, carry, terms, (t, row))
+        return (t - 1 if reverse else t + 1, spread, carry), output
 
-    (spread, carry), outputs = flow.scan(step, (spread, carry), xs, reverse=reverse)
+    first = jnp.int32(len(jax.tree.leaves(xs)[0]) - 1 if reverse else 0)
+    (_, spread, carry), outputs = flow.scan(step, (first, spread, carry), xs, reverse=reverse)
     return spread, carry, outputs
 
 
@@ -66,7 +69,8 @@ def run_until_settled(
         return steps - 1 - done if reverse else done
 
     def x_at(done: Any) -> Any:
-        return jax.tree.map(lambda x: entry(x, place(jnp.minimum(done, steps - 1))), xs)
+        t = place(jnp.minimum(done, jnp.int32(steps - 1)))
+        return t, jax.tree.map(lambda x: entry(x, t), xs)
 
     def epoch(state: tuple[Any, ...]) -> tuple[Any, ...]:
         first, spread, anchor, calm, last_pattern, carry, outputs = state

@@ -44,7 +44,7 @@ def _sharing_gains(recursion: Recursion, size: int, marks: Any, *args: Any) -> t
 
     def recording(context: Any, carry: Any, terms: Any, x: Any) -> Any:
         carry, output = recursion.mean_half(context, carry, terms, x)
-        return carry, (terms, output)
+        return carry, ((terms, x[0]), output)
 
     spread, _, (schedule, outputs) = run_until_settled(
         recursion._replace(mean_half=recording), *first
@@ -53,9 +53,10 @@ def _sharing_gains(recursion: Recursion, size: int, marks: Any, *args: Any) -> t
 
     def on_tile(carry: Any, xs: Any) -> Any:
         def step(carry: Any, now: Any) -> Any:
-            wide = (False, True, False, marks[3])
+            (terms, t), row = now
+            wide = (False, True, False, (False, marks[3]))
             (carry, output), (_, differs) = across_lanes(
-                recursion.mean_half, wide, args[0], carry, *now
+                recursion.mean_half, wide, args[0], carry, terms, (t, row)
             )
             differ[:] = [differs]
             return carry, jax.tree.map(lambda leaf, own: leaf if own else None, output, differs)

@@ -36,6 +36,8 @@ def check_covariance(name: str, value: Any) -> None:
             f"{name} must be positive semi-definite, but its diagonal entry "
             f"{first_index(variances < 0)} is {variances[variances < 0][0]:.6g}."
         )
+    if np.count_nonzero(array) == np.count_nonzero(variances):
+        return
     deviations = np.sqrt(variances)
     scale = deviations[..., :, None] * deviations[..., None, :]
     lopsided = np.abs(array - array.swapaxes(-1, -2)) > 100 * tolerance * scale

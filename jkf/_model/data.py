@@ -9,12 +9,36 @@ from jkf._model.arrays import as_array, concrete
 from jkf._model.base import BaseModel
 from jkf._model.checks import check_finite, first_index
 from jkf._model.linear import Model
+from jkf._model.shapes import PerStep
 from jkf._model.status import warn
 
 
 def check_model(model: Any) -> None:
     if not isinstance(model, Model):
         raise ValueError(f"model must be a jkf.Model, but it is a {type(model).__name__}.")
+
+
+def check_linear(model: Any, caller: str) -> None:
+    if not isinstance(model, Model):
+        raise ValueError(f"{caller} needs a linear jkf.Model, not a {type(model).__name__}.")
+
+
+def read_gain(model: Any, gain: Any, steps: int) -> Any:
+    """An `(n, m)` array, or a `PerStep` of them. A batch of models may bring a batch of gains."""
+    check_linear(model, "gain")
+    varies = isinstance(gain, PerStep)
+    array = as_array("gain", gain.values if varies else gain)
+    m, n = model.H.shape[-2:]
+    expected = (steps,) * varies + (n, m)
+    if m == 1 and array.shape in (expected[:-1], expected[:-2] if n == 1 else None):
+        array = array.reshape(expected)
+    if array.shape not in (expected, model.batch_shape + expected):
+        raise ValueError(
+            f"gain must have shape {expected}, states by sensors, but it has shape {array.shape}."
+            + " If it varies over time, pass gain=jkf.per_step(...)." * (array.ndim > len(expected))
+        )
+    check_finite("gain", array)
+    return PerStep(array) if varies else array
 
 
 def _read_series(name: str, value: Any, width: int, noun: str) -> Any:
@@ -76,8 +100,8 @@ def read_inputs(
     u = (_read_one_step if steps is None else _read_series)("u", u, width, "input")
     if steps is not None and u.shape[-2] != steps:
         raise ValueError(
-            f"u must have one row for each of the {steps} steps{counted}, but it has {u.shape[-2]}. "
-            "Row t moves the state from step t to t + 1; pad the last with zeros if it is unknown."
+            f"u must have one row for each of the {steps} steps{counted}, but it has "
+            f"{u.shape[-2]}. Row t moves the state from step t to t + 1."
         )
     check_finite("u", u)
     return u.astype(np.float64) if isinstance(u, np.ndarray) and u.dtype.kind != "f" else u
@@ -88,8 +112,8 @@ def check_steps(model: BaseModel, steps: int, counted: str = "") -> None:
         length = vars(model)[name].shape[-model._rank(name)]
         if length != steps:
             raise ValueError(
-                f"{name} is per_step, so it needs one entry for each of the {steps} steps{counted}, but it "
-                f"has {length}. Entry t belongs to step t; the last of F or Q moves past the data."
+                f"{name} is per_step, so it needs one entry for each of the {steps} steps"
+                f"{counted}, but it has {length}. The last entry of F or Q moves past the data."
             )
 
 

@@ -22,6 +22,7 @@ class Fields(NamedTuple):
     measurement_offset: Any = None
     y: Any = None
     u: Any = None
+    gain: Any = None
 
     def __or__(self, other: "Fields") -> "Fields":
         return Fields(*(a if b is None else b for a, b in zip(self, other, strict=True)))

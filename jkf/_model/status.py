@@ -20,8 +20,8 @@ class Status(enum.IntEnum):
     """A measurement contradicts a value that the model holds to be exact."""
     NOT_FINITE = 3
     """A mean or covariance overflowed, or an input was not finite."""
-    SINGULAR_R = 4
-    """The information form met a measurement without noise."""
+    NEEDS_NOISE = 4
+    """The information form, or `parallel=True`, met a measurement without noise."""
     NOT_A_COVARIANCE = 5
     """Q, R or P0, or Q, R and N together, are not positive semi-definite."""
     NOT_STATIONARY = 6
@@ -45,8 +45,9 @@ EXPLANATIONS = {
         "a mean or covariance is not finite. Look for NaN or inf in the model and inputs, and "
         "for an unstable state that no sensor sees"
     ),
-    Status.SINGULAR_R: (
-        "form='information' needs R⁻¹, but R is singular. Use form='joseph' or form='sqrt'"
+    Status.NEEDS_NOISE: (
+        "R is singular, which form='information' cannot take, nor parallel=True unless Q makes up "
+        "for it. Use form='joseph' or form='sqrt', and parallel=False"
     ),
     Status.NOT_A_COVARIANCE: (
         "Q, R or P0 (or Q, R and N together) is not positive semi-definite. Build it as L @ L.T"
@@ -78,8 +79,8 @@ def report(status: Any, step: Any = None) -> None:
     if codes is None or not codes.any():
         return
     steps = None if step is None else concrete(step)
-    if (codes == Status.SINGULAR_R).all():
-        raise ValueError(EXPLANATIONS[Status.SINGULAR_R] + ".")
+    if (codes == Status.NEEDS_NOISE).all():
+        raise ValueError(EXPLANATIONS[Status.NEEDS_NOISE] + ".")
     for code in map(Status, np.unique(codes[codes != 0])):
         failed = np.argwhere(codes == code)
         first = tuple(failed[0].tolist())

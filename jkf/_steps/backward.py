@@ -13,7 +13,7 @@ from jkf._linalg import flow
 from jkf._linalg.products import diagonal, eps, mm, mv, outer, sandwich, symmetrize
 from jkf._model.fields import Fields
 from jkf._steps.conditioning import condition
-from jkf._steps.forward import Coupling, decoupled
+from jkf._steps.forward import Coupling, decoupled, predictor_gain
 from jkf._steps.gaussian import Precision, Spread, flat_product, outer_flat
 
 
@@ -44,10 +44,10 @@ class Adjoint(NamedTuple):
 def adjoint(n: Array, fields: Fields, trace: Trace) -> Adjoint:
     direct = trace.noise_gain
     transition = fields.F if direct is None else fields.F - mm(direct, fields.H)
-    predictor_gain = mm(transition, trace.gain) + (0 if direct is None else direct)
-    closed_loop = fields.F - mm(predictor_gain, fields.H)
+    ahead = predictor_gain(fields.F, fields.H, trace.gain, direct)
+    closed_loop = fields.F - mm(ahead, fields.H)
     before = symmetrize(trace.precision.between(fields.H) + sandwich(closed_loop.T, n))
-    return Adjoint(transition, predictor_gain, closed_loop, before)
+    return Adjoint(transition, ahead, closed_loop, before)
 
 
 def step_back(r: Array, back: Adjoint, fields: Fields, trace: Trace) -> tuple[Array, Array]:
@@ -131,10 +131,7 @@ def smooth_spread(
     wide one. Conditioning on the next state (Rauch, Tung and Striebel) is the other way round.
     """
     filtered: Spread = trace.posterior
-    coupling = None
-    if trace.noise_gain is not None:
-        explained = symmetrize(mm(trace.noise_gain, fields.N.T))
-        coupling = Coupling(fields.F - back.transition, explained)
+    coupling = None if trace.noise_gain is None else Coupling.of(trace.noise_gain, fields)
     f, noise = decoupled(fields, None, coupling, filtered.factor is not None)
     carried = mm(f, filtered.cov)
     weighted = mm(n, carried)

@@ -14,6 +14,7 @@ from jkf._linalg.factor import is_semidefinite, ldl
 from jkf._linalg.products import diagonal, eps, mm, mv, sandwich, symmetrize
 from jkf._model.fields import Fields
 from jkf._model.status import Status
+from jkf._steps import fixed_gain, many_sensors
 from jkf._steps.conditioning import condition
 from jkf._steps.gaussian import Correction, Noise, Spread, flat_product
 from jkf._steps.propagate import propagate
@@ -26,6 +27,10 @@ class Coupling(NamedTuple):
     """J H."""
     explained: Array
     """J Nᵀ."""
+
+    @staticmethod
+    def of(noise_gain: Array, fields: Fields) -> "Coupling":
+        return Coupling(mm(noise_gain, fields.H), symmetrize(mm(noise_gain, fields.N.T)))
 
 
 class Gains(NamedTuple):
@@ -58,21 +63,33 @@ def noise_status(fields: Fields, names: set[str]) -> Array:
     return worst(*((~is_semidefinite(cov), Status.NOT_A_COVARIANCE) for cov in covariances))
 
 
-def update_spread(form: str, prior: Spread, fields: Fields, noise: Noise, observed: Array) -> Gains:
-    h, noise = jnp.where(observed[:, None], fields.H, 0), noise.only(observed)
-    correction = condition(form, prior, h, noise)
-    correction = correction._replace(slack=jnp.where(observed, correction.slack, jnp.inf))
+def update_spread(form: str, prior: Any, fields: Fields, noise: Any, observed: Array) -> Gains:
+    h = jnp.where(observed[:, None], fields.H, 0)
+    faults = []
+    if isinstance(noise, many_sensors.SeparateNoise):
+        correction = many_sensors.condition(form, prior, h, noise, observed)
+    else:
+        noise = noise.only(observed)
+        if fields.gain is None:
+            correction = condition(form, prior, h, noise)
+        else:
+            gain = jnp.where(observed[None, :], fields.gain, 0)
+            correction = fixed_gain.condition(form, prior, h, noise, gain)
+        if form == "information":
+            faults.append((jnp.any(noise.exact & observed), Status.NEEDS_NOISE))
+
+    has_exact = jnp.array(False)
+    if correction.slack is not None:
+        correction = correction._replace(slack=jnp.where(observed, correction.slack, jnp.inf))
+        has_exact = jnp.any(correction.slack < jnp.inf)
+    if prior is not None:
+        finite = jnp.isfinite(jnp.sum(diagonal(correction.posterior.cov)))
+        faults += [(correction.lost, Status.ILL_CONDITIONED), (~finite, Status.NOT_FINITE)]
     noise_gain = coupling = None
     if fields.N is not None:
         noise_gain = mm(fields.N, ldl(noise.cov).inverse())
-        coupling = Coupling(mm(noise_gain, h), symmetrize(mm(noise_gain, fields.N.T)))
-    status = worst(
-        (correction.lost, Status.ILL_CONDITIONED),
-        (~jnp.isfinite(jnp.sum(diagonal(correction.posterior.cov))), Status.NOT_FINITE),
-        (form == "information" and jnp.any(noise.exact & observed), Status.SINGULAR_R),
-    )
-    has_exact = jnp.any(correction.slack < jnp.inf)
-    return Gains(prior, observed, correction, noise_gain, coupling, has_exact, status)
+        coupling = Coupling.of(noise_gain, fields)
+    return Gains(prior, observed, correction, noise_gain, coupling, has_exact, worst(*faults))
 
 
 def skipped(gains: Gains) -> Gains:
@@ -95,9 +112,16 @@ def decoupled(
 
 
 def predict_spread(
-    spread: Spread, fields: Fields, noise: Noise | None, coupling: Coupling | None
-) -> Spread:
-    return propagate(spread, *decoupled(fields, noise, coupling, spread.factor is not None))
+    spread: Any, fields: Fields, noise: Noise | None, coupling: Coupling | None
+) -> Any:
+    return spread and propagate(
+        spread, *decoupled(fields, noise, coupling, spread.factor is not None)
+    )
+
+
+def predictor_gain(f: Array, h: Array, gain: Array, noise_gain: Any) -> Array:
+    """The gain from an innovation to the next predicted mean: F K, plus correlated noise's part."""
+    return mm(f, gain) if noise_gain is None else mm(f - mm(noise_gain, h), gain) + noise_gain
 
 
 def _affine(matrix: Array, x: Array, loading: Any, u: Any, offset: Any) -> Array:
@@ -150,6 +174,8 @@ def magnitude(update: Update, expected: Array, h: Array, mean: Array) -> Array:
 
 def contradicts(gains: Gains, update: Update, magnitude: Array) -> Array:
     """Whether a channel that is known exactly reads otherwise. `magnitude` sets its rounding."""
+    if gains.correction.slack is None:
+        return jnp.array(False)
     unmix, slack = gains.correction.precision.unmix, gains.correction.slack
     allowed = slack + eps(unmix) ** (2 / 3) * mv(jnp.abs(unmix), magnitude)
     return jnp.any(jnp.abs(mv(unmix, update.innovation)) > allowed)

@@ -93,12 +93,13 @@ class Correction(NamedTuple):
     """What a measurement does, whatever its value."""
 
     gain: Array
-    precision: Precision
-    posterior: Spread
+    precision: Any
+    posterior: Any
     log_scale: Array
     """log det(2π S)."""
-    slack: Array
-    """How far each unmixed innovation may lie from 0: finite only where it is known exactly."""
+    slack: Any
+    """How far each unmixed innovation may lie from 0: finite only where it is known exactly.
+    None if no channel can be."""
     lost: Array
     """Whether rounding left a variance with fewer than two digits."""
 

@@ -1,0 +1,111 @@
+"""What surrounds the filter: first calls, call overhead, and growth with the problem."""
+
+import subprocess
+import sys
+from typing import Any
+
+import jax
+import numpy as np
+
+import jkf
+from benchmarks.harness import Contender, figure, heading, race, row
+from benchmarks.peers import PEERS, filterpy_filter, ours
+from benchmarks.systems import measurements, random_system
+
+_FIRST_CALL = """
+import jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+from benchmarks import harness, peers, systems
+jax.jit(abs)(1.0)
+make = peers.PEERS.get("{name}") or peers.ours()
+print(harness.seconds(make("filter", systems.random_system(4, 2), np.ones((20_000, 2))).run))
+"""
+
+
+def first_call(name: str) -> float:
+    command = [sys.executable, "-c", _FIRST_CALL.format(name=name)]
+    return float(subprocess.run(command, capture_output=True, check=True, text=True).stdout)
+
+
+def online() -> None:
+    system = random_system(4, 2)
+    model, y = system.model(), measurements(system, 500)
+
+    def by_jkf() -> Any:
+        state = jkf.init(model)
+        for value in y:
+            updated = jkf.update(model, state, value)[0]
+            state = jkf.predict(model, updated)
+        return updated.mean
+
+    def by_filterpy() -> Any:
+        peer = filterpy_filter(system)
+        for value in y:
+            peer.predict()
+            peer.update(value)
+        return peer.x
+
+    times = race({"jkf": Contender(by_jkf), "FilterPy": Contender(by_filterpy)})
+    row("online update and predict", times, 1e-6 * len(y))
+
+
+def measure(call: Any, *arguments: Any) -> tuple[float, int, int]:
+    """Seconds, bytes of scratch space, and bytes of output."""
+    arguments = jax.device_put(arguments)
+    compiled = jax.jit(call).lower(*arguments).compile()
+    memory = compiled.memory_analysis()
+    best = race({"jkf": Contender(lambda: compiled(*arguments))}, None)["jkf"]
+    return best, memory.temp_size_in_bytes, memory.output_size_in_bytes
+
+
+def growth(name: str, call: Any, small: Any, large: Any) -> None:
+    before, after = measure(call, *small), measure(call, *large)
+    memory = sum(after[1:]) / sum(before[1:])
+    print(f"| {name} | {after[0] / before[0]:.1f}× | {memory:.1f}× |", flush=True)
+
+
+def main() -> None:
+    heading("Calls", "µs")
+    row(
+        "first call, with compilation",
+        {name: first_call(name) for name in ("jkf", "dynamax")},
+        1e-6,
+    )
+    online()
+
+    system = random_system(4, 2)
+    model, y = system.model(), jax.device_put(measurements(system, 200_000))
+    short, compiled = y[:10], jax.jit(jkf.filter)
+    calls = {"plain": lambda: jkf.filter(model, short), "jit": lambda: compiled(model, short)}
+    times = race({name: Contender(call) for name, call in calls.items()}, None)
+    print(
+        f"\nA plain call adds {figure(1e6 * (times['plain'] - times['jit']))} µs to one under jit."
+    )
+
+    def moments(*arguments: Any) -> Any:
+        return jkf.filter(*arguments, keep=("mean", "cov"))
+
+    print("\n| ten times the | time | memory |\n| --- | --- | --- |")
+    many = random_system(4, 2, 5120)
+    batch = many.model(), measurements(many, 500)
+    for name, call in (("filter", moments), ("likelihood", jkf.log_likelihood)):
+        growth(f"steps, {name}", call, (model, np.tile(y, (2, 1))), (model, np.tile(y, (20, 1))))
+        growth(f"systems, {name}", call, jax.tree.map(lambda leaf: leaf[:512], batch), batch)
+    sensors = [random_system(5, m)._replace(R=np.eye(m)) for m in (50, 500)]
+    cases = [(own.model(), measurements(own, 1000, missing=0.1)) for own in sensors]
+    growth("sensors (5, 500), diagonal R, 10% missing", moments, *cases)
+
+    heading("Other routes", "ns a step")
+    y = np.asarray(y[:20_000])
+    for job in ("filter", "smooth"):
+        contenders = {
+            "jkf": ours(parallel=True)(job, system, y),
+            "sequential jkf": ours()(job, system, y),
+        }
+        row(f"{job} (4, 2), `parallel=True`", race(contenders), 1e-9 * len(y))
+    y = measurements(sensors[1], 200)
+    contenders = {
+        "jkf": ours()("filter", sensors[1], y),
+        "statsmodels": PEERS["statsmodels"]("filter", sensors[1], y),
+    }
+    row("filter (5, 500), diagonal R", race(contenders), 1e-9 * len(y))

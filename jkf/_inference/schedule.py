@@ -1,0 +1,101 @@
+"""The gains and covariances of a linear filter, which need no data."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jkf._inference.filtering import PER_STEP
+from jkf._inference.forward_pass import forward_pass
+from jkf._inference.problem import Arguments, Problem, for_each_series, read_form
+from jkf._linalg.products import mm
+from jkf._loop.dispatch import run_job
+from jkf._loop.recursion import Runner
+from jkf._model import data
+from jkf._model.arrays import as_array, as_count, common_dtype
+from jkf._model.results import result
+from jkf._model.status import report
+from jkf._steps.forward import predictor_gain
+from jkf._steps.update import Step
+
+
+@result
+class Schedule:
+    """What `gain_schedule` returns. The fields mean what they do in `FilterResult`."""
+
+    gain: Array
+    predictor_gain: Array
+    """(T, n, m): the gain from an innovation to the next predicted mean."""
+    cov: Array
+    predicted_cov: Array
+    innovation_cov: Array
+    closed_loop: Array
+    """(T, n, n): F - predictor_gain H, which carries one prediction error to the next."""
+    status: Array
+
+    @property
+    def poles(self) -> Array:
+        """(T, n): the eigenvalues of `closed_loop`, the largest in modulus first."""
+        return sorted_poles(self.closed_loop)
+
+
+def sorted_poles(closed_loop: Array) -> Array:
+    poles = jnp.linalg.eigvals(closed_loop)
+    return jnp.take_along_axis(poles, jnp.argsort(-jnp.abs(poles), axis=-1), axis=-1)
+
+
+def _record(step: Step) -> dict[str, Array]:
+    f, h = step.fields.F, step.fields.H
+    ahead = predictor_gain(f, h, step.gains.correction.gain, step.gains.noise_gain)
+    kept = {
+        name: PER_STEP[name](step) for name in ("gain", "cov", "predicted_cov", "innovation_cov")
+    }
+    return kept | {"predictor_gain": ahead, "closed_loop": f - mm(ahead, h)}
+
+
+def _job(form: str, run: Runner, problem: Problem) -> tuple[Schedule, Array]:
+    # Data of zeros suit any model, once nothing drives its mean away from zero.
+    undriven = dict.fromkeys(("B", "D", "state_offset", "measurement_offset"))
+    problem = problem._replace(
+        constant=problem.constant._replace(**undriven),
+        varying=problem.varying._replace(**undriven),
+        mean=jnp.zeros_like(problem.mean),
+    )
+    out = forward_pass(run, problem, form, _record)
+    return Schedule(**out.records, status=out.tally.status), out.tally.failed_step
+
+
+@partial(jax.jit, static_argnames="form")
+def _run(model: Any, observed: Array, form: str) -> tuple[Schedule, Array]:
+    y = jnp.where(observed, 0, jnp.nan).astype(common_dtype(jax.tree.leaves(model)))
+    return for_each_series(partial(run_job, partial(_job, form)), Arguments(model, y))
+
+
+def gain_schedule(
+    model: Any, steps: int, *, observed: Any = None, form: str = "joseph"
+) -> Schedule:
+    """The filter's gains, covariances and poles over time.
+
+    `observed` is a boolean `(steps, m)` that says which values will be there; by default, all.
+    `filter(model, y, gain=jkf.per_step(schedule.gain))` then needs no covariance work.
+
+    >>> model = jkf.Model(F=1.0, H=1.0, Q=1.0, R=1.0, P0=1.0)
+    >>> print(jkf.gain_schedule(model, 3).gain.ravel().round(4))
+    [0.5    0.6    0.6154]
+    """
+    data.check_linear(model, "gain_schedule")
+    shape = (as_count("steps", steps), model.H.shape[-2])
+    data.check_steps(model, shape[0])
+    observed = np.ones(shape, bool) if observed is None else as_array("observed", observed)
+    observed = observed[:, None] if observed.ndim == 1 and shape[1] == 1 else observed
+    if observed.dtype != bool or observed.shape[-2:] != shape:
+        raise ValueError(
+            f"observed must be booleans of shape {shape}, such as ~isnan(y), "
+            f"but it is {observed.dtype} of shape {observed.shape}."
+        )
+    out, failed_step = _run(model, observed, read_form(form))
+    report(out.status, failed_step)
+    return out

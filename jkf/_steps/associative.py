@@ -1,0 +1,47 @@
+"""Stretches of a series as values that combine associatively, in any order of evaluation."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jkf._linalg.products import identity, mm, mv, sandwich, symmetrize
+
+
+class Affine(NamedTuple):
+    """x -> matrix x + N(mean, cov)."""
+
+    matrix: Array
+    mean: Array
+    cov: Array
+
+    def then(self, later: "Affine") -> "Affine":
+        return Affine(
+            mm(later.matrix, self.matrix),
+            mv(later.matrix, self.mean) + later.mean,
+            symmetrize(sandwich(later.matrix, self.cov) + later.cov),
+        )
+
+
+class Stretch(NamedTuple):
+    """Some steps of a filter, as a function of the state x before them."""
+
+    end: Affine
+    """The last state, given x and the stretch's measurements."""
+    evidence: Array
+    information: Array
+    """Those measurements' log-likelihood is evidenceᵀ x - ½ xᵀ information x, plus a constant."""
+
+    def then(self, later: "Stretch") -> "Stretch":
+        a, mean, cov = self.end
+        size = len(mean)
+        # The later measurements shrink the state at the seam by (I + cov information)⁻¹.
+        system = identity(size, cov) + mm(cov, later.information)
+        right = jnp.hstack([a, cov, (mean + mv(cov, later.evidence))[:, None]])
+        shrunk = jnp.linalg.solve(system, right)
+        seam = Affine(shrunk[:, :size], shrunk[:, -1], shrunk[:, size:-1])
+        return Stretch(
+            seam.then(later.end),
+            self.evidence + mv(seam.matrix.T, later.evidence - mv(later.information, mean)),
+            symmetrize(self.information + mm(seam.matrix.T, later.information, a)),
+        )

@@ -1,0 +1,70 @@
+"""Many uncorrelated sensors, at a cost linear in their number.
+
+Whitened, they are W y = W H x + e. With W H = basis · T, only basisᵀ W y = T x + basisᵀ e says
+anything of x, and that is a measurement no larger than the state. The rest is pure noise.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jkf._linalg.products import dot, identity, mm, mv, outer
+from jkf._steps.conditioning import condition as condition_densely
+from jkf._steps.gaussian import LOG_2PI, Correction, Noise, Precision, Spread
+
+
+class SeparateNoise(NamedTuple):
+    """A diagonal R without zeros."""
+
+    variances: Array
+
+
+class CollapsedPrecision(NamedTuple):
+    """S⁻¹ = W (basis inner basisᵀ + I - basis basisᵀ) W, with the methods of `Precision`."""
+
+    whiten: Array
+    basis: Array
+    inner: Precision
+
+    def _split(self, v: Array) -> tuple[Array, Array]:
+        white = self.whiten * v
+        informative = mv(self.basis.T, white)
+        return informative, white - mv(self.basis, informative)
+
+    def solve(self, v: Array) -> Array:
+        informative, rest = self._split(v)
+        return self.whiten * (mv(self.basis, self.inner.solve(informative)) + rest)
+
+    def distance(self, v: Array) -> Array:
+        informative, rest = self._split(v)
+        return self.inner.distance(informative) + dot(rest, rest)
+
+    def between(self, h: Array) -> Array:
+        """For the H that the basis came from, which has no part outside it."""
+        return self.inner.between(mm(self.basis.T, self.whiten[:, None] * h))
+
+    def dense(self) -> Array:
+        inner = self.inner.dense() - identity(self.basis.shape[1], self.basis)
+        white = identity(len(self.basis), inner) + mm(self.basis, inner, self.basis.T)
+        return outer(self.whiten, self.whiten) * white
+
+    def rank(self) -> Array:
+        return jnp.sum(self.whiten > 0, dtype=jnp.int32) - self.basis.shape[1] + self.inner.rank()
+
+
+def condition(
+    form: str, prior: Spread, h: Array, noise: SeparateNoise, observed: Array
+) -> Correction:
+    whiten = jnp.where(observed, 1 / jnp.sqrt(noise.variances), 0)
+    basis, small_h = jnp.linalg.qr(whiten[:, None] * h)
+    eye = identity(len(small_h), h)
+    white_noise = Noise(eye, jnp.zeros(len(eye), bool), eye if form == "sqrt" else None)
+    inner = condition_densely(form, prior, small_h, white_noise)
+    scales = jnp.sum(jnp.where(observed, jnp.log(noise.variances) + LOG_2PI, 0))
+    return inner._replace(
+        gain=mm(inner.gain, basis.T) * whiten[None, :],
+        precision=CollapsedPrecision(whiten, basis, inner.precision),
+        log_scale=inner.log_scale + scales - len(eye) * LOG_2PI,
+        slack=None,
+    )
