@@ -89,8 +89,10 @@ def main() -> None:
     many = random_system(4, 2, 5120)
     batch = many.model(), measurements(many, 500)
     for name, call in (("filter", moments), ("likelihood", jkf.log_likelihood)):
-        growth(f"steps, {name}", call, (model, np.tile(y, (2, 1))), (model, np.tile(y, (20, 1))))
-        growth(f"systems, {name}", call, jax.tree.map(lambda leaf: leaf[:512], batch), batch)
+        for steps in (20_000, 100_000, 400_000):
+            short, long = (np.resize(y, (length, 2)) for length in (steps, 10 * steps))
+            growth(f"steps, from {steps:,}, {name}", call, (model, short), (model, long))
+        growth(f"systems, from 512, {name}", call, jax.tree.map(lambda leaf: leaf[:512], batch), batch)
     sensors = [random_system(5, m)._replace(R=np.eye(m)) for m in (50, 500)]
     cases = [(own.model(), measurements(own, 1000, missing=0.1)) for own in sensors]
     growth("sensors (5, 500), diagonal R, 10% missing", moments, *cases)

@@ -86,7 +86,7 @@ def run_until_settled(
         def cheap_step(state: tuple[Any, ...]) -> tuple[Any, ...]:
             done, carry, outputs = state
             carry, output = recursion.mean_half(context, carry, terms, x_at(done))
-            return done + 1, carry, store(outputs, output, place(done))
+            return done + 1, carry, _store(outputs, output, place(done))
 
         done, carry, outputs = flow.while_loop(reusable, cheap_step, (first, carry, outputs))
         return done, spread, anchor, calm, pattern(x), carry, outputs
@@ -105,7 +105,7 @@ def run_until_settled(
     return spread, carry, outputs
 
 
-def store(outputs: Any, output: Any, index: Any) -> Any:
+def _store(outputs: Any, output: Any, index: Any) -> Any:
     def put(table: Array, row: Array) -> Array:
         return lax.dynamic_update_index_in_dim(table, row, index, 0, allow_negative_indices=False)
 

@@ -1,12 +1,13 @@
 """The Joseph form: P⁺ = (I - K H) P (I - K H)ᵀ + K R Kᵀ, which holds for any gain K."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jkf._linalg import flow
-from jkf._linalg.factor import SMALL, ldl, reciprocal, rounding
+from jkf._linalg.factor import ldl, reciprocal, rounding
 from jkf._linalg.products import (
     diagonal,
     dot,
@@ -20,6 +21,9 @@ from jkf._linalg.products import (
     zero_outside,
 )
 from jkf._steps.gaussian import Correction, Noise, Spread, corrected, drop_level, innovation_sizes
+
+_ONE_BY_ONE_UP_TO = 32
+"""With more entries in H than this, matrix products beat a loop over the channels."""
 
 
 def after_gain(cov: Array, gain: Array, h: Array, noise_cov: Array) -> Array:
@@ -39,23 +43,13 @@ def without_residue(cov: Array, known: Array) -> Array:
     return cov - lax.stop_gradient(cov - zero_outside(~known, cov))
 
 
-def optimal_gain(cov: Array, h: Array, noise: Noise) -> tuple[Array, Array, Array, Array]:
+def _optimal_gain(cov: Array, h: Array, noise: Noise) -> tuple[Array, Array, Array, Array]:
     """K = P Hᵀ S⁻¹, then S's unmixing matrix, its pivots, and their rounding errors."""
     cross = mm(h, cov)
     floors = rounding(cov) * innovation_sizes(cov, h, noise.cov)
     s = ldl(mm(cross, h.T) + noise.cov, drop_level(floors, noise.exact))
     gain = mm(mm(s.unmix, cross).T * reciprocal(s.pivots)[None, :], s.unmix)
     return gain, s.unmix, s.pivots, floors
-
-
-def _all_at_once(cov: Array, h: Array, noise: Noise) -> Correction:
-    gain, *innovations = optimal_gain(cov, h, noise)
-    after = after_gain(cov, gain, h, noise.cov)
-    unresolved = _unresolved(cov, after, gain, h)
-    perfect = jnp.any(noise.exact & (innovations[1] != 0))
-    posterior = Spread(zero_outside(~(unresolved & perfect), after))
-    lost = jnp.any(unresolved) & ~perfect
-    return corrected(gain, *innovations, noise.exact, posterior, lost)  # type: ignore[call-arg]
 
 
 def _one_by_one(cov: Array, h: Array, noise: Noise) -> Correction:
@@ -92,5 +86,22 @@ def _one_by_one(cov: Array, h: Array, noise: Noise) -> Correction:
     return corrected(gain, unmix, variances, floors, exact, Spread(after), lost)
 
 
+def all_at_once(
+    cov: Array, h: Array, noise: Noise, after_update: Callable[..., Array]
+) -> Correction:
+    """All channels in one go, unless that cancels a quarter of the digits: then one by one."""
+    gain, unmix, variances, floors = _optimal_gain(cov, h, noise)
+    after, least = after_update(cov, gain, h, noise.cov), eps(cov) ** 0.25
+    cancels = jnp.any(diagonal(after) < least * diagonal(cov))
+    cancels |= jnp.any(variances < least * floors / rounding(cov))
+    return flow.cond(
+        cancels,
+        lambda: _one_by_one(cov, h, noise),
+        lambda: corrected(gain, unmix, variances, floors, noise.exact, Spread(after)),
+    )
+
+
 def condition(prior: Spread, h: Array, noise: Noise) -> Correction:
-    return (_one_by_one if len(h) <= SMALL else _all_at_once)(prior.cov, h, noise)
+    if h.size <= _ONE_BY_ONE_UP_TO or len(h) == 1:
+        return _one_by_one(prior.cov, h, noise)
+    return all_at_once(prior.cov, h, noise, after_gain)

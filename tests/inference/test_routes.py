@@ -81,7 +81,7 @@ def test_many_sensors_under_a_flat_prior_with_the_whole_gradient_in_r():
 
     def wide(h):
         moved = spec | {"P0": 1e7 * np.eye(3), "R": spec["R"] + h * change}
-        return reference.kalman_filter(moved, y).log_likelihood + 1.5 * np.log(2e7 * np.pi)
+        return reference.conditioned(moved, y).log_likelihood + 1.5 * np.log(2e7 * np.pi)
 
     value, score = jax.value_and_grad(jkf.log_likelihood)(build(spec, diffuse=True), y)
     close(value, wide(0), 1e-7)
