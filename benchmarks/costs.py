@@ -92,7 +92,9 @@ def main() -> None:
         for steps in (20_000, 100_000, 400_000):
             short, long = (np.resize(y, (length, 2)) for length in (steps, 10 * steps))
             growth(f"steps, from {steps:,}, {name}", call, (model, short), (model, long))
-        growth(f"systems, from 512, {name}", call, jax.tree.map(lambda leaf: leaf[:512], batch), batch)
+        growth(
+            f"systems, from 512, {name}", call, jax.tree.map(lambda leaf: leaf[:512], batch), batch
+        )
     sensors = [random_system(5, m)._replace(R=np.eye(m)) for m in (50, 500)]
     cases = [(own.model(), measurements(own, 1000, missing=0.1)) for own in sensors]
     growth("sensors (5, 500), diagonal R, 10% missing", moments, *cases)

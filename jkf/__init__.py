@@ -1,5 +1,6 @@
 """Kalman filtering in JAX."""
 
+from jkf import gaussian, models
 from jkf._fit.fitting import fit, fit_params
 from jkf._fit.result import FitResult
 from jkf._fit.search import FitStatus
@@ -13,11 +14,20 @@ from jkf._inference.simulation import simulate
 from jkf._inference.smoothing import SmoothResult, smooth
 from jkf._inference.state import State
 from jkf._model.base import stack
+from jkf._model.continuous import ContinuousModel
+from jkf._model.foreign import from_system
 from jkf._model.linear import Model
 from jkf._model.shapes import per_step
 from jkf._model.status import FilterWarning, Status
+from jkf._systems.analysis import Analysis, analyze
+from jkf._systems.bucy import BucyResult, kalman_bucy
+from jkf._systems.covariances import covariance_at, stationary_covariance
+from jkf._systems.steady import SteadyState, steady_state
 
 __all__ = [
+    "Analysis",
+    "BucyResult",
+    "ContinuousModel",
     "FilterResult",
     "FilterWarning",
     "FitResult",
@@ -28,20 +38,29 @@ __all__ = [
     "SmoothResult",
     "State",
     "Status",
+    "SteadyState",
     "UpdateResult",
+    "analyze",
     "covariance",
+    "covariance_at",
     "filter",
     "fit",
     "fit_params",
     "forecast",
+    "from_system",
     "gain_schedule",
+    "gaussian",
     "init",
+    "kalman_bucy",
     "log_likelihood",
+    "models",
     "per_step",
     "positive",
     "predict",
     "simulate",
     "smooth",
     "stack",
+    "stationary_covariance",
+    "steady_state",
     "update",
 ]

@@ -22,7 +22,7 @@ from jkf._inference.problem import Arguments, in_one_dtype, read_arguments, read
 from jkf._inference.simulation import read_key
 from jkf._linalg import flow
 from jkf._loop.batching import batch_shape, over_batch
-from jkf._loop.dispatch import batching_in_turn, jvp_of_moving
+from jkf._loop.dispatch import fastest, jvp_of_moving
 from jkf._loop.progress import someone_is_watching
 from jkf._model import data
 from jkf._model.arrays import as_array, as_count, common_dtype
@@ -58,11 +58,7 @@ def _best_of_starts(plan: Plan, task: tuple[Objective, Array]) -> tuple[Path, Ar
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _solve(plan: Plan, objective: Objective, key: Array) -> tuple[Path, Array]:
-    # In turn, a quick fit does not wait for the slowest of its batch.
-    search = jax.jit(partial(_best_of_starts, plan))
-    return lax.platform_dependent(
-        (objective, key), cpu=batching_in_turn(search, own_arithmetic=False), default=search
-    )
+    return fastest(partial(_best_of_starts, plan), own_arithmetic=False)((objective, key))
 
 
 def _differentiate(plan: Plan, primals: Any, tangents: Any) -> Any:

@@ -20,20 +20,27 @@ def _traced_quantiles(probability: Any, freedoms: np.ndarray) -> Any:
 
     half = jnp.asarray(freedoms / 2, probability.dtype)
     upper = flow.sweep(64, halve, (0 * half, 4 * half + 200))[1]
-    return jnp.where((probability > 0) & (probability < 1), upper, jnp.inf)
+    return jnp.where(probability < 1, upper, jnp.inf)
+
+
+def chi_squared_quantiles(name: str, probability: Any, most: int) -> Any:
+    """The quantiles for 1 to `most` degrees of freedom."""
+    given = as_array(name, probability)
+    known, freedoms = concrete(given), np.arange(1, most + 1)
+    if given.ndim or not (known is None or 0 < known <= 1):
+        raise ValueError(
+            f"{name} must be one probability above 0 and at most 1, such as 0.999, "
+            f"but it is {probability}."
+        )
+    if known is None:
+        return _traced_quantiles(lax.stop_gradient(given), freedoms)
+    return chdtri(freedoms, 1 - float(known))
 
 
 def gate_limits(gate: Any, sensors: int) -> Any:
     """The largest NIS to accept with 0, 1, ..., `sensors` degrees of freedom."""
     if gate is None:
         return None
-    given = as_array("gate", gate)
-    probability, freedoms = concrete(given), np.arange(1, sensors + 1)
-    if given.ndim or not (probability is None or 0 < probability <= 1):
-        raise ValueError(
-            f"gate must be one probability above 0 and at most 1, such as 0.999, but it is {gate}."
-        )
-    if probability is None:
-        limits = _traced_quantiles(lax.stop_gradient(given), freedoms)
-        return jnp.concatenate([jnp.full(1, jnp.inf, limits.dtype), limits])
-    return np.concatenate([[np.inf], chdtri(freedoms, 1 - float(probability))])
+    limits = chi_squared_quantiles("gate", gate, sensors)
+    xp: Any = np if isinstance(limits, np.ndarray) else jnp
+    return xp.concatenate([xp.full(1, np.inf, limits.dtype), limits])

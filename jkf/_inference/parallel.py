@@ -13,11 +13,11 @@ from jax import Array, lax
 
 from jkf._inference.forward_pass import Context, Outcome, prepare, whole_step
 from jkf._inference.problem import Arguments, Problem
+from jkf._linalg.associative import Affine, Stretch
 from jkf._linalg.products import mm, mv
 from jkf._model.fields import Fields
 from jkf._model.status import Status
 from jkf._steps import forward
-from jkf._steps.associative import Affine, Stretch
 from jkf._steps.gaussian import Spread, cancelled
 from jkf._steps.update import Step, next_mean, take_measurement
 

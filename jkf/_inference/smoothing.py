@@ -19,13 +19,13 @@ from jkf._inference.problem import (
     read_form,
 )
 from jkf._inference.state import State
+from jkf._linalg.associative import Affine
 from jkf._linalg.products import mv
 from jkf._loop.dispatch import run_job
 from jkf._loop.recursion import Recursion, Runner
 from jkf._model.fields import Fields
 from jkf._model.results import result
 from jkf._steps import backward
-from jkf._steps.associative import Affine
 from jkf._steps.gaussian import outer_flat, unbounded
 
 

@@ -24,7 +24,7 @@ from jkf._linalg.products import (
     with_entry,
 )
 
-SMALL = 12
+SMALL = 15
 """Up to this size, everything here is inline arithmetic. Beyond it, LAPACK is faster."""
 
 

@@ -57,6 +57,16 @@ def batching_in_turn(
     return call
 
 
+def fastest(function: Callable[[Any], Any], *, own_arithmetic: bool = True) -> Callable[[Any], Any]:
+    """For a function with loops of its own length, and a derivative rule of its own around it.
+
+    On a CPU a batch goes in turn, so that a quick case does not wait for the slowest.
+    """
+    compiled = jax.jit(function)
+    on_cpu = batching_in_turn(compiled, own_arithmetic=own_arithmetic)
+    return lambda problem: lax.platform_dependent(problem, cpu=on_cpu, default=compiled)
+
+
 def _shared_if_possible(job: Job, single: Any, problem: Any, size: int, marks: Any) -> Any:
     """Whether gaps are shared shows only at run time, so both routes are compiled."""
     if size < LANES or not problem.is_one_system(marks):

@@ -60,5 +60,6 @@ def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
     function = jax.jit(function)
     if not _is_inline(function.trace(*args).jaxpr.jaxpr):
         return function(*args)
-    outputs = jax.jit(partial(_using_every_argument, function))(*args)
+    # A constant argument would be copied into the kernel, and so be left unused after all.
+    outputs = jax.jit(partial(_using_every_argument, function))(*jax.lax.optimization_barrier(args))
     return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")

@@ -70,21 +70,23 @@ def check_correlation(q: Any, r: Any, n: Any) -> None:
         raise ValueError(f"N is too large for Q and R: {error}") from None
 
 
-def check_stationary(f: Any, diffuse: tuple[bool, ...]) -> None:
-    """Refuse an F under which the states that are not diffuse never settle."""
-    f = concrete(f)
-    flat = np.array(diffuse)
+def check_stationary(f: Any, diffuse: tuple[bool, ...], *, continuous: bool = False) -> None:
+    """Refuse dynamics under which the states that are not diffuse never settle."""
+    f, flat, name = concrete(f), np.array(diffuse), "A" if continuous else "F"
     if f is None or flat.all():
         return
     rows = f[..., ~flat, :].astype(np.float64)
     if rows[..., flat].any():
         raise ValueError(
-            "P0='stationary' needs states that no diffuse state drives, but F feeds a diffuse "
-            "state into the others. Mark those as diffuse too, or give P0."
+            f"P0='stationary' needs states that no diffuse state drives, but {name} feeds a "
+            "diffuse state into the others. Mark those as diffuse too, or give P0."
         )
-    radius = np.abs(np.linalg.eigvals(rows[..., ~flat])).max()
-    if radius >= 1 - 16 * np.finfo(f.dtype).eps:
+    modes, margin = np.linalg.eigvals(rows[..., ~flat]), 16 * np.finfo(f.dtype).eps
+    measure, worst = (
+        ("real part", modes.real.max()) if continuous else ("modulus", np.abs(modes).max())
+    )
+    if worst >= (-margin * np.abs(modes).max() if continuous else 1 - margin):
         raise ValueError(
-            f"P0='stationary' needs a stable F, but F has an eigenvalue of modulus {radius:.6g}. "
-            "Give P0, or mark the states that wander with diffuse=."
+            f"A stationary covariance needs a stable {name}, but {name} has an eigenvalue of "
+            f"{measure} {worst:.6g}. Give P0, or mark the states that wander with diffuse=."
         )

@@ -8,12 +8,15 @@ import numpy as np
 from jkf._model.arrays import as_array, concrete
 from jkf._model.base import BaseModel
 from jkf._model.checks import check_finite, first_index
+from jkf._model.continuous import ContinuousModel
 from jkf._model.linear import Model
 from jkf._model.shapes import PerStep
 from jkf._model.status import warn
 
 
 def check_model(model: Any) -> None:
+    if isinstance(model, ContinuousModel):
+        raise ValueError("model is continuous. Pass model.discretize(dt) or model.at_times(times).")
     if not isinstance(model, Model):
         raise ValueError(f"model must be a jkf.Model, but it is a {type(model).__name__}.")
 

@@ -10,6 +10,7 @@ import numpy as np
 AXES = {
     # Read in this order: the first field to mention a size sets it.
     "F": "nn",
+    "A": "nn",
     "H": "mn",
     "m0": "n",
     "P0": "nn",
@@ -19,6 +20,7 @@ AXES = {
     "D": "mp",
     "Q": "kk",
     "R": "ll",
+    "R_density": "ll",
     "N": "kl",
     "state_offset": "n",
     "measurement_offset": "m",
@@ -30,7 +32,7 @@ MEANINGS = {
     "k": "process noises",
     "l": "measurement noises",
 }
-COVARIANCES = ("P0", "Q", "R")
+COVARIANCES = ("P0", "Q", "R", "R_density")
 PRIOR = ("m0", "P0")
 
 

@@ -21,11 +21,17 @@ class Status(enum.IntEnum):
     NOT_FINITE = 3
     """A mean or covariance overflowed, or an input was not finite."""
     NEEDS_NOISE = 4
-    """The information form, or `parallel=True`, met a measurement without noise."""
+    """A method that needs R⁻¹ met a measurement without noise."""
     NOT_A_COVARIANCE = 5
     """Q, R or P0, or Q, R and N together, are not positive semi-definite."""
     NOT_STATIONARY = 6
     """`P0="stationary"`, but the states have no stationary distribution."""
+    UNDETECTABLE = 7
+    """From `steady_state`: the gain converges, but the variance of an unseen mode does not."""
+    MARGINAL = 8
+    """From `steady_state`: the limit leaves a pole on the stability boundary."""
+    NO_STEADY_STATE = 9
+    """From `steady_state`: not even the gain converges."""
 
 
 class FilterWarning(UserWarning):
@@ -46,8 +52,8 @@ EXPLANATIONS = {
         "for an unstable state that no sensor sees"
     ),
     Status.NEEDS_NOISE: (
-        "R is singular, which form='information' cannot take, nor parallel=True unless Q makes up "
-        "for it. Use form='joseph' or form='sqrt', and parallel=False"
+        "R is singular, which form='information' cannot take, nor continuous time, nor "
+        "parallel=True unless Q makes up for it. Use a sequential filter of form='joseph' or 'sqrt'"
     ),
     Status.NOT_A_COVARIANCE: (
         "Q, R or P0 (or Q, R and N together) is not positive semi-definite. Build it as L @ L.T"
@@ -55,6 +61,18 @@ EXPLANATIONS = {
     Status.NOT_STATIONARY: (
         "P0='stationary' needs every eigenvalue of F inside the unit circle. Give P0, or mark "
         "the states that wander with diffuse="
+    ),
+    Status.UNDETECTABLE: (
+        "no sensor sees a mode that is not stable, so its variance never settles, although the "
+        "gain does. See .growth and jkf.analyze(model), and add a sensor for that mode"
+    ),
+    Status.MARGINAL: (
+        "a mode on the stability boundary gets no noise, so the limit is reached ever more slowly "
+        "and its gain does not correct errors in that mode. Give it some noise in Q"
+    ),
+    Status.NO_STEADY_STATE: (
+        "the gain does not converge, as an unstable mode that no sensor sees grows too fast. "
+        "See jkf.analyze(model)"
     ),
 }
 
@@ -73,7 +91,7 @@ def all_known_ok(status: Any) -> bool:
     return codes is not None and not codes.any()
 
 
-def report(status: Any, step: Any = None) -> None:
+def report(status: Any, step: Any = None, subject: str = "series") -> None:
     """Warn of failed series, once for each cause. Under a trace there is nothing to read."""
     codes = concrete(status)
     if codes is None or not codes.any():
@@ -84,9 +102,9 @@ def report(status: Any, step: Any = None) -> None:
     for code in map(Status, np.unique(codes[codes != 0])):
         failed = np.argwhere(codes == code)
         first = tuple(failed[0].tolist())
-        place = f"series {first[0] if len(first) == 1 else first}" if first else "the series"
+        place = f"{subject} {first[0] if len(first) == 1 else first}" if first else f"the {subject}"
         if steps is not None:
             place += f" at step {steps[first]}" if steps[first] >= 0 else " before its first step"
         if len(failed) > 1:
-            place += f" (and {len(failed) - 1} more of {codes.size} series)"
+            place += f" (and {len(failed) - 1} more of {codes.size})"
         warn(f"{code.name} in {place}: {EXPLANATIONS[code]}.")

@@ -8,7 +8,6 @@ form, which holds for any gain, gives the finite part of the covariance.
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jkf._linalg import flow
@@ -25,6 +24,7 @@ from jkf._linalg.products import (
     with_entry,
     zero_outside,
 )
+from jkf._linalg.solve import first_largest
 from jkf._steps import joseph
 from jkf._steps.gaussian import (
     Correction,
@@ -42,9 +42,7 @@ from jkf._steps.propagate import apply_gain
 def _remove_direction(flat: Array, seen: Array) -> Array:
     """Reflect the columns so that one alone is seen, and clear it: the rank falls exactly."""
     sizes = jnp.abs(lax.stop_gradient(seen))
-    places = np.arange(len(seen), dtype=np.int32)
-    first_largest = jnp.min(jnp.where(sizes == jnp.max(sizes), places, len(seen)))
-    pivot = (places == first_largest) & (sizes > 0)
+    pivot = first_largest(sizes) & (sizes > 0)
     normal = seen + jnp.where(pivot, jnp.sign(seen) * root(dot(seen, seen)), 0)
     scaled = 2 * normal * reciprocal(dot(normal, normal))
     terms = jnp.abs(flat) + outer(mv(jnp.abs(flat), jnp.abs(normal)), jnp.abs(scaled))

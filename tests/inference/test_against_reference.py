@@ -33,7 +33,7 @@ def test_smoother(form):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_large_states_and_many_sensors(form):
-    spec, (y, u) = full_spec(n=17, m=14), series(m=14)
+    spec, (y, u) = full_spec(n=17, m=16), series(m=16)
     out = jkf.smooth(build(spec), y, u, form=form)
     agree(out, reference.kalman_smoother(spec, y, u), SMOOTHED)
 

@@ -41,7 +41,7 @@ def test_score_in_every_field(form, steps):
 
 
 def test_score_of_a_large_model():
-    spec, (y, u) = full_spec(n=14, m=13), series(m=13)
+    spec, (y, u) = full_spec(n=16, m=17), series(m=17)
     gradients = jax.grad(jkf.log_likelihood, (0, 1, 2))(build(spec), y, u)
     check_every_field(gradients, spec, y, u, lambda *a: reference.kalman_filter(*a).log_likelihood)
 

@@ -94,7 +94,7 @@ def test_a_system_without_any_noise_becomes_known(form):
 
 def test_many_repeated_sensors():
     spec, rng = plain_spec(n=14, m=8), np.random.default_rng(0)
-    copies = np.vstack([np.eye(8), rng.normal(size=(6, 8))])
+    copies = np.vstack([np.eye(8), rng.normal(size=(9, 8))])
     repeated = spec | {"H": copies @ spec["H"], "R": copies @ spec["R"] @ copies.T}
     y = series(m=8, missing=0)[0]
     agree(jkf.smooth(build(repeated), y @ copies.T), reference.conditioned(spec, y), SMOOTHED, 1e-9)

@@ -13,8 +13,8 @@ GRID = [
     (4, 2, np.float64, (600,), "joseph"),
     (7, 12, np.float32, (), "information"),
     (12, 12, np.float64, (2, 2), "sqrt"),
-    (12, 5, np.float32, (40,), "standard"),
-    (13, 3, np.float64, (2,), "joseph"),
+    (15, 5, np.float32, (40,), "standard"),
+    (16, 3, np.float64, (2,), "joseph"),
 ]
 
 
@@ -43,3 +43,17 @@ def test_the_switch_decides(switch):
     text = jax.jit(jkf.log_likelihood).lower(build(plain_spec()), series()[0]).as_text()
     covered = jax.__version_info__[:2] in jkf._loop.kernel.COVERED_VERSIONS
     assert ("xla_cpu_small_call" in text) == (switch and covered)
+
+
+def test_constant_arguments_do_not_upset_the_kernel():
+    """XLA aborts on a kernel with an unused argument, and folding constants makes some."""
+    spec = {"F": 0.5 * np.eye(3), "H": np.eye(2, 3), "R": np.eye(2), "m0": np.zeros(3)}
+    y, q = np.ones((4, 2)), np.eye(3)
+
+    def value(scale):
+        model = jkf.Model(**spec, Q=jkf.per_step(scale * np.stack([q] * 4)), P0=scale * q)
+        return jkf.log_likelihood(model, y)
+
+    expected = reference.kalman_filter(spec | {"Q": q, "P0": q}, y).log_likelihood
+    close(jax.jit(lambda: value(1.0))(), expected)
+    close(jax.jit(jax.value_and_grad(value))(1.0)[0], expected)

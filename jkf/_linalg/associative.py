@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jkf._linalg.products import identity, mm, mv, sandwich, symmetrize
+from jkf._linalg.solve import solve
 
 
 class Affine(NamedTuple):
@@ -38,7 +39,7 @@ class Stretch(NamedTuple):
         # The later measurements shrink the state at the seam by (I + cov information)⁻¹.
         system = identity(size, cov) + mm(cov, later.information)
         right = jnp.hstack([a, cov, (mean + mv(cov, later.evidence))[:, None]])
-        shrunk = jnp.linalg.solve(system, right)
+        shrunk = solve(system, right)
         seam = Affine(shrunk[:, :size], shrunk[:, -1], shrunk[:, size:-1])
         return Stretch(
             seam.then(later.end),

@@ -1,0 +1,80 @@
+"""Exact steps of linear differential equations: a series over a short step, then doubling."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jkf._linalg import flow
+from jkf._linalg.associative import Affine, Stretch
+from jkf._linalg.products import diagonal, identity, mm, sandwich, symmetrize
+from jkf._linalg.solve import solve
+
+T = TypeVar("T")
+
+_TERMS = 18
+_MOST_HALVINGS = 100
+
+
+def _integral(operator: Callable[[Array], Array], start: Array, h: Array) -> Array:
+    """∫ exp(τ operator) start dτ over one short step, by Horner's rule."""
+
+    def nest(i: Any, total: Array) -> Array:
+        return start + operator(total) * h / (_TERMS - i).astype(h.dtype)
+
+    return h * flow.sweep(_TERMS - 1, nest, start)
+
+
+def short_step(generator: Array, dt: Array) -> tuple[Array, Array]:
+    """A step over which the series converges fast, and how often to double it to reach `dt`."""
+    reach = lax.stop_gradient(4 * jnp.max(jnp.sum(jnp.abs(generator), axis=1)) * dt)
+    halvings = jnp.ceil(jnp.log2(jnp.maximum(reach, 1)))
+    valid = (halvings <= _MOST_HALVINGS) & (dt >= 0)
+    halvings = jnp.where(valid, halvings, 0).astype(jnp.int32)
+    return dt * jnp.where(valid, jnp.ldexp(jnp.ones_like(dt), -halvings), jnp.nan), halvings
+
+
+def doubled(double: Callable[[T], T], value: T, times: Array) -> T:
+    """`double` applied so many `times`, in a loop of fixed length that reverse mode can take."""
+
+    def step(i: Any, value: T) -> T:
+        return flow.cond(i < times, lambda: double(value), lambda: value)
+
+    return flow.sweep(_MOST_HALVINGS, step, value)
+
+
+def discretize(a: Array, q: Array, dt: Array) -> tuple[Array, Array, Array]:
+    """exp(A dt), ∫ exp(A τ) dτ and ∫ exp(A τ) Q exp(A τ)ᵀ dτ. No step runs backwards in time,
+    so a stable system cannot overflow."""
+    eye = identity(len(a), a)
+    h, halvings = short_step(a, dt)
+    hold = _integral(lambda x: mm(a, x), eye, h)
+    noise = _integral(lambda x: mm(a, x) + mm(x, a.T), q, h)
+
+    def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        # A slow mode's diagonal entry is nearly 1, so its distance from 1 is carried as well.
+        f, change, hold, noise = state
+        change = change * (1 + diagonal(f)) + jnp.sum(f * f.T * (1 - eye), axis=1)
+        near_one = (eye == 1) & (jnp.abs(change) < 0.5)[:, None]
+        squared = jnp.where(near_one, 1 + change[:, None], mm(f, f))
+        return squared, change, hold + mm(f, hold), noise + sandwich(f, noise)
+
+    change = mm(a, hold)
+    f, _, hold, noise = doubled(double, (eye + change, diagonal(change), hold, noise), halvings)
+    return f, hold, symmetrize(noise)
+
+
+def riccati_flow(a: Array, q: Array, information: Array, dt: Array) -> tuple[Stretch, Array]:
+    """A short stretch of dP/dt = A P + P Aᵀ + Q - P information P, and its doublings to `dt`."""
+    n = len(a)
+    # Scaling P so that Q and the information weigh the same keeps the step from being too short.
+    sizes = jnp.max(jnp.abs(q)), jnp.max(jnp.abs(information))
+    unit = lax.stop_gradient(jnp.where(sizes[0] * sizes[1] > 0, jnp.sqrt(sizes[0] / sizes[1]), 1))
+    hamiltonian = jnp.block([[a, q / unit], [information * unit, -a.T]])
+    h, halvings = short_step(hamiltonian, dt)
+    change = _integral(lambda x: mm(hamiltonian, x), hamiltonian, h)
+    inverse = solve(identity(n, a) + change[n:, n:], identity(n, a))
+    zero = jnp.zeros_like(a[0])
+    end = Affine(inverse.T, zero, symmetrize(mm(change[:n, n:], inverse)) * unit)
+    return Stretch(end, zero, symmetrize(mm(inverse, change[n:, :n])) / unit), halvings

@@ -1,0 +1,77 @@
+"""Models from the system objects of scipy.signal and python-control, read by their attributes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jkf._linalg.products import mm, sandwich, symmetrize
+from jkf._model.continuous import ContinuousModel
+from jkf._model.linear import Model
+
+
+def _matrices(system: Any) -> tuple[list[np.ndarray], bool]:
+    """A, B, C and D, and whether time is continuous."""
+    space = system if hasattr(system, "A") or not hasattr(system, "to_ss") else system.to_ss()
+    if not all(hasattr(space, name) for name in (*"ABCD", "dt")):
+        raise ValueError(
+            "system must be a linear system of scipy.signal or python-control, "
+            f"but it is a {type(system).__name__}."
+        )
+    if space.dt is None and hasattr(space, "isctime"):
+        raise ValueError("system has dt=None, which leaves its kind of time open. Set dt.")
+    return [np.asarray(getattr(space, name), float) for name in "ABCD"], not space.dt
+
+
+def from_system(
+    system: Any,
+    Q: Any,
+    R: Any,
+    N: Any = None,
+    *,
+    noise_inputs: int | Sequence[int] | None = None,
+    m0: Any = None,
+    P0: Any = None,
+) -> Model | ContinuousModel:
+    """A model of a scipy.signal or python-control system. Without `P0`, the prior is diffuse.
+
+    By default all inputs are known, and w acts on the states directly. `noise_inputs` lists the
+    inputs that are w instead, or counts them from the end, as MATLAB's `kalman` does; their
+    columns of D then feed w into the measurement. For a continuous system, R is a density.
+
+    >>> from scipy import signal
+    >>> plant = signal.dlti([[0.5]], [[1.0, 2.0]], [[1.0]], [[0.0, 3.0]])
+    >>> model = jkf.from_system(plant, Q=1.0, R=1.0, noise_inputs=1)
+    >>> model.G.item(), model.R.item(), model.N.item()
+    (2.0, 10.0, 3.0)
+    """
+    (a, b, c, d), continuous = _matrices(system)
+    inputs = list(range(b.shape[1]))
+    listed = (
+        range(len(inputs) - noise_inputs, len(inputs))
+        if isinstance(noise_inputs, int)
+        else noise_inputs
+    )
+    noisy = [] if listed is None else list(listed)
+    if not set(noisy) <= set(inputs) or len(set(noisy)) < len(noisy):
+        raise ValueError(
+            f"noise_inputs must count or list some of the {len(inputs)} inputs, "
+            f"but it is {noise_inputs}."
+        )
+    known = [i for i in inputs if i not in noisy]
+    fields = {"H": c, "Q": Q, "N": N, "m0": m0, "P0": P0, "diffuse": P0 is None}
+    fields |= {name: x[:, known] for name, x in (("B", b), ("D", d)) if x[:, known].any()}
+    fields["G"] = b[:, noisy] if noisy else None
+    model: Any = (
+        ContinuousModel(A=a, R_density=R, **fields) if continuous else Model(F=a, R=R, **fields)
+    )
+    if not d[:, noisy].any():
+        return model
+    if model.varying:
+        raise ValueError("Noise that feeds the measurement needs a constant Q, R and N.")
+
+    # The measurement's noise is then feed w + v.
+    name, feed = "R_density" if continuous else "R", d[:, noisy].astype(model.Q.dtype)
+    cross = 0 * feed.T if model.N is None else model.N
+    total = symmetrize(vars(model)[name] + sandwich(feed, model.Q) + 2 * mm(feed, cross))
+    return model.replace(**{name: total, "N": mm(model.Q, feed.T) + cross})

@@ -1,0 +1,1 @@
+"""Steady state, system analysis and continuous time."""

@@ -1,0 +1,92 @@
+"""The Riccati equation of a constant model, in discrete or continuous time."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jkf._linalg.associative import Affine, Stretch
+from jkf._linalg.factor import ldl
+from jkf._linalg.products import mm, sandwich, symmetrize
+from jkf._model.continuous import ContinuousModel
+from jkf._model.fields import Fields, split_fields
+from jkf._model.linear import Model
+from jkf._model.results import result, static
+from jkf._steps import forward
+from jkf._steps.gaussian import Noise, Spread
+
+
+@result
+class Terms:
+    """The equation's terms at one P."""
+
+    gain: Array
+    predictor_gain: Array
+    closed_loop: Array
+    cov: Array
+    change: Array
+    """The next P less this one, or dP/dt."""
+    information: Array
+    """Hᵀ S⁻¹ H."""
+
+
+@result
+class Riccati:
+    """In continuous time, F is A, and Q, R and N are densities."""
+
+    fields: Fields
+    continuous: bool = static()
+
+    @staticmethod
+    def of(model: Any) -> "Riccati":
+        continuous = isinstance(model, ContinuousModel)
+        own = split_fields(model._as_densities() if continuous else model)[0]
+        return Riccati(Fields(F=own.F, H=own.H, Q=own.Q, R=own.R, N=own.N), continuous)
+
+    def rescaled(self, units: Array) -> "Riccati":
+        """The equation of the states x / units."""
+        f, rows, columns = self.fields, units[:, None], units[None, :]
+        n = None if f.N is None else f.N / rows
+        scaled = Fields(F=f.F * columns / rows, H=f.H * columns, Q=f.Q / rows / columns, R=f.R, N=n)
+        return Riccati(scaled, self.continuous)
+
+    def at(self, p: Array) -> Terms:
+        f = self.fields
+        if self.continuous:
+            inverse, cross = ldl(f.R).inverse(), mm(p, f.H.T) + (0 if f.N is None else f.N)
+            gain, drift = mm(cross, inverse), mm(f.F, p)
+            change = symmetrize(2 * drift + f.Q - mm(gain, cross.T))
+            return Terms(gain, gain, f.F - mm(gain, f.H), p, change, sandwich(f.H.T, inverse))
+        everything = jnp.ones(len(f.H), bool)
+        gains = forward.update_spread("joseph", Spread(p), f, Noise.of(f.R, False), everything)
+        gain, precision, after, *_ = gains.correction
+        ahead = forward.predictor_gain(f.F, f.H, gain, gains.noise_gain)
+        change = forward.predict_spread(after, f, None, gains.coupling).cov - p
+        return Terms(gain, ahead, f.F - mm(ahead, f.H), after.cov, change, precision.between(f.H))
+
+
+def as_stretch(terms: Terms) -> Stretch:
+    """One discrete step, for the distance of P from the point where the terms were taken.
+
+    That distance obeys a Riccati equation of its own, with no need of R⁻¹ or of correlated noise.
+    """
+    zero = jnp.zeros_like(terms.change[0])
+    return Stretch(Affine(terms.closed_loop, zero, terms.change), zero, terms.information)
+
+
+def check_constant(model: Any, caller: str, *, densities: bool = True) -> None:
+    """Refuse a model without one Riccati equation."""
+    if not isinstance(model, Model | ContinuousModel):
+        raise ValueError(
+            f"{caller} needs a jkf.Model or jkf.ContinuousModel, not a {type(model).__name__}."
+        )
+    for name in set(model.varying) - {"B", "D", "state_offset", "measurement_offset"}:
+        raise ValueError(
+            f"{caller} needs a constant model, but {name} is per_step. Pass model.at(t), "
+            "or see jkf.gain_schedule."
+        )
+    if densities and isinstance(model, ContinuousModel) and model.R_density is None:
+        raise ValueError(
+            f"{caller} of a continuous model needs R_density, but this one has the R of a sample. "
+            "Give R_density, or pass system.discretize(dt)."
+        )

@@ -1,0 +1,208 @@
+"""Ready-made models. Every number may be traced, so each can be built inside `fit_params`.
+
+Unless `P0` is given, states that wander start diffuse, and ARMA states start stationary.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax.scipy.linalg import block_diag
+
+from jkf._inference.state import prior_spread
+from jkf._model.arrays import as_array, as_count, concrete
+from jkf._model.base import STATIONARY
+from jkf._model.fields import split_fields
+from jkf._model.linear import Model
+
+__all__ = [
+    "add",
+    "arma",
+    "constant_acceleration",
+    "constant_velocity",
+    "local_level",
+    "local_linear_trend",
+    "seasonal",
+]
+
+
+def _wandering(m0: Any, P0: Any, **fields: Any) -> Model:
+    return Model(**fields, m0=m0, P0=P0, diffuse=P0 is None)
+
+
+def _integrated_noise(
+    order: int, dims: int, dt: Any, density: Any, R: Any, m0: Any, P0: Any
+) -> Model:
+    """Position and its derivatives up to one that white noise drives."""
+    eye, dt = np.eye(as_count("dims", dims), dtype=int), as_array("dt", dt) * 1.0
+    if dt.ndim or not ((known := concrete(dt)) is None or known >= 0):
+        raise ValueError(
+            f"dt must be one number, not negative, but it is {dt}. "
+            "For uneven steps, use ContinuousModel.at_times."
+        )
+    density = Model(F=eye, H=eye, Q=density, R=1.0, P0=1.0).Q
+    depths = range(order - 1, -1, -1)
+    f = [
+        [dt ** (i - j) / math.factorial(i - j) if i >= j else 0 * dt for j in depths]
+        for i in depths
+    ]
+    q = [
+        [dt ** (i + j + 1) / ((i + j + 1) * math.factorial(i) * math.factorial(j)) for j in depths]
+        for i in depths
+    ]
+    f, q = as_array("dt", f), as_array("dt", q)
+    return _wandering(
+        m0,
+        P0,
+        F=jnp.kron(f, eye.astype(f.dtype)),
+        H=np.eye(dims, order * dims),
+        Q=jnp.kron(q, density),
+        R=R,
+    )
+
+
+def constant_velocity(
+    dims: int = 1,
+    *,
+    dt: Any = 1.0,
+    density: Any = 1.0,
+    R: Any = 1.0,
+    m0: Any = None,
+    P0: Any = None,
+) -> Model:
+    """Measured positions, then velocities, driven by white acceleration of this `density`.
+
+    >>> jkf.models.constant_velocity(dt=2.0).Q.round(4).tolist()
+    [[2.6667, 2.0], [2.0, 2.0]]
+    """
+    return _integrated_noise(2, dims, dt, density, R, m0, P0)
+
+
+def constant_acceleration(
+    dims: int = 1,
+    *,
+    dt: Any = 1.0,
+    density: Any = 1.0,
+    R: Any = 1.0,
+    m0: Any = None,
+    P0: Any = None,
+) -> Model:
+    """Measured positions, then velocities and accelerations, driven by white jerk.
+
+    >>> jkf.models.constant_acceleration(2).F.shape
+    (6, 6)
+    """
+    return _integrated_noise(3, dims, dt, density, R, m0, P0)
+
+
+def local_level(level: Any = 1.0, *, R: Any = 1.0, m0: Any = None, P0: Any = None) -> Model:
+    """A random walk whose steps have the variance `level`, measured with variance `R`.
+
+    >>> jkf.models.local_level(2.0).diffuse
+    (True,)
+    """
+    return _wandering(m0, P0, F=1.0, H=1.0, Q=level, R=R)
+
+
+def local_linear_trend(
+    level: Any = 1.0, slope: Any = 1.0, *, R: Any = 1.0, m0: Any = None, P0: Any = None
+) -> Model:
+    """A level that moves by a slope. Both take random steps, of these variances.
+
+    >>> jkf.models.local_linear_trend(0.5, 0.25).Q.tolist()
+    [[0.5, 0.0], [0.0, 0.25]]
+    """
+    return _wandering(m0, P0, F=[[1, 1], [0, 1]], H=[1, 0], Q=[level, slope], R=R)
+
+
+def seasonal(
+    period: float,
+    variance: Any = 0.0,
+    *,
+    harmonics: int | None = None,
+    R: Any = 0.0,
+    m0: Any = None,
+    P0: Any = None,
+) -> Model:
+    """A sum of sinusoids of this `period` in steps, each drifting with this `variance`.
+
+    The period need not be whole, but cannot be traced. By default, all harmonics are in.
+
+    >>> jkf.models.seasonal(12).F.shape
+    (11, 11)
+    """
+    if concrete(period) is None or not period >= 2:
+        raise ValueError(f"period must be a Python number of at least 2, but it is {period}.")
+    count = as_count("harmonics", int(period // 2) if harmonics is None else harmonics)
+    if count > period / 2:
+        raise ValueError(f"harmonics must be at most half the period, {period}, but it is {count}.")
+    blocks = []
+    for harmonic in range(1, count + 1):
+        cos, sin = (f(2 * math.pi * harmonic / period) for f in (math.cos, math.sin))
+        # At half the period the sine is never seen, so it is left out.
+        blocks.append(np.array([[-1.0]] if 2 * harmonic == period else [[cos, sin], [-sin, cos]]))
+    h = np.concatenate([np.eye(len(block))[0] for block in blocks])
+    return _wandering(m0, P0, F=scipy.linalg.block_diag(*blocks), H=h, Q=variance, R=R)
+
+
+def arma(
+    ar: Sequence[Any] = (), ma: Sequence[Any] = (), variance: Any = 1.0, *, R: Any = 0.0
+) -> Model:
+    """y[t] = Σ ar[i] y[t-1-i] + e[t] + Σ ma[i] e[t-1-i], where e has this `variance`.
+
+    >>> print(jkf.init(jkf.models.arma([0.9])).cov.round(4))
+    [[5.2632]]
+    """
+    ar, ma = (jnp.atleast_1d(as_array(name, x)) * 1.0 for name, x in (("ar", ar), ("ma", ma)))
+    n = max(len(ar), len(ma) + 1)
+    f = jnp.eye(n, k=1, dtype=ar.dtype).at[: len(ar), 0].set(ar)
+    g = jnp.eye(n, 1, dtype=ma.dtype).at[1 : len(ma) + 1, 0].set(ma)
+    return Model(F=f, G=g, H=np.eye(1, n, dtype=int), Q=variance, R=R, P0=STATIONARY)
+
+
+def add(*components: Model) -> Model:
+    """The model of the sum of independent components' measurements. Their states are joined.
+
+    >>> model = jkf.models.add(jkf.models.local_level(), jkf.models.arma([0.5]))
+    >>> model.H.tolist(), model.diffuse
+    ([[1.0, 1.0]], (True, False))
+    """
+    if not components or not all(isinstance(part, Model) for part in components):
+        raise ValueError("add takes one or more jkf.Model, as separate arguments.")
+    if any(part.varying or part.batch_shape for part in components):
+        raise ValueError(
+            "add needs constant, single models. Make fields per_step, or stack, afterwards."
+        )
+    for what, sizes in (
+        ("sensors", {len(part.H) for part in components}),
+        ("inputs", {x.shape[1] for part in components for x in (part.B, part.D) if x is not None}),
+    ):
+        if len(sizes) > 1:
+            raise ValueError(
+                f"Components must have the same number of {what}, not {sorted(sizes)}."
+            )
+
+    parts = [split_fields(part)[0] for part in components]
+    fields = {name: block_diag(*(getattr(part, name) for part in parts)) for name in "FQ"}
+    fields["H"] = jnp.hstack([part.H for part in parts])
+    for name in set().union(*(part.present() for part in parts)) - set("FQH"):
+        values = [getattr(part, name) for part in parts]
+        like = next(value for value in values if value is not None)
+        if name in ("R", "D", "measurement_offset"):
+            fields[name] = sum(value for value in values if value is not None)
+        else:
+            blanks = [jnp.zeros((len(part.F), *like.shape[1:]), like.dtype) for part in parts]
+            fields[name] = jnp.concatenate(
+                [b if v is None else v for v, b in zip(values, blanks, strict=True)]
+            )
+
+    p0: Any = STATIONARY if any(part.P0 is STATIONARY for part in components) else None
+    if any(not (part.P0 is STATIONARY or all(part.diffuse)) for part in components):
+        p0 = block_diag(*(prior_spread(part)[0].cov for part in components))
+    m0 = jnp.concatenate([part.m0 for part in components])
+    return Model(
+        **fields, m0=m0, P0=p0, diffuse=[flag for part in components for flag in part.diffuse]
+    )

@@ -1,0 +1,81 @@
+import jax
+import numpy as np
+import pytest
+import statsmodels.api as sm
+
+import jkf
+from jkf import gaussian, models
+from tests import reference
+from tests.cases import build, close, full_spec, nile, series
+
+pytestmark = pytest.mark.lenient
+
+
+@pytest.mark.parametrize(
+    ("make", "order"), [(models.constant_velocity, 2), (models.constant_acceleration, 3)]
+)
+def test_kinematics_are_the_sampled_continuous_models(make, order):
+    a, g = np.eye(2 * order, k=2), np.eye(2 * order)[:, -2:]
+    expected = jkf.ContinuousModel(
+        a, np.eye(2, 2 * order), [1.0, 3.0], 1.0, P0=1.0, G=g
+    ).discretize(0.7)
+    model = jax.jit(lambda dt: make(2, dt=dt, density=[1.0, 3.0]))(0.7)
+    for name in "FHQ":
+        close(getattr(model, name), getattr(expected, name))
+
+
+def test_arma_likelihood_matches_statsmodels():
+    y = nile() - nile().mean()
+    peer = sm.tsa.SARIMAX(y, order=(2, 0, 2), tolerance=0).loglike([0.5, 0.2, 0.3, -0.1, 2e4])
+    close(jkf.log_likelihood(models.arma([0.5, 0.2], [0.3, -0.1], 2e4), y), peer)
+
+
+def test_a_structural_model_matches_statsmodels():
+    peer = sm.tsa.UnobservedComponents(
+        nile(),
+        "lltrend",
+        freq_seasonal=[{"period": 7.5, "harmonics": 2}],
+        autoregressive=1,
+        use_exact_diffuse=True,
+    ).smooth([9000, 1000, 10, 50, 3000, 0.5])
+    model = models.add(
+        models.local_linear_trend(1000, 10, R=9000),
+        models.seasonal(7.5, 50, harmonics=2),
+        models.arma([0.5], variance=3000),
+    )
+    out = jkf.smooth(model, nile())
+    close(out.mean, peer.smoothed_state.T, 1e-8)
+    close(out.log_likelihood, peer.llf_obs.sum() + 3 * np.log(2 * np.pi), 1e-9)
+
+
+def test_a_sum_has_the_sum_of_the_moments():
+    specs, (y, u) = [full_spec(0), full_spec(1, n=2)], series(missing=1)
+    del specs[1]["B"], specs[1]["N"]
+    ahead = jkf.forecast(models.add(*map(build, specs)), y[:1], u, steps=11)
+    parts = [reference.kalman_filter(spec, y, u) for spec in specs]
+    close(ahead.measurement_cov, sum(part.innovation_cov[1:] for part in parts))
+    close(ahead.mean, np.hstack([part.mean[1:] for part in parts]))
+
+
+def test_a_season_repeats_and_sums_to_zero():
+    model = models.seasonal(6, P0=1.0)
+    y = jkf.simulate(jax.random.key(0), model, 12)[1]
+    close(y[6:], y[:6])
+    assert abs(y[:6].sum()) < 1e-12 < abs(y[0, 0])
+
+
+def test_gaussian_tools():
+    limits = [gaussian.ellipsoid(np.eye(2), p).limit for p in (0.5, 0.9, 0.99)]
+    close(limits, [1.386, 4.605, 9.210], 1e-4)
+    cov = np.array([[5, 2], [2, 1.25]])
+    x, region = (
+        gaussian.sample(jax.random.key(0), [1, 2], cov, 100_000),
+        gaussian.ellipsoid(cov, 0.9),
+    )
+    inside = (((x - np.array([1, 2])) @ region.axes / region.radii) ** 2).sum(axis=1) <= 1
+    close(inside.mean(), 0.9, 5e-3)
+    means, covs = gaussian.transform([[1, 0], [0, 1]], cov, [[1, 1]], [10], [[1]])
+    close(means, [[11], [11]])
+    close(covs, [[[11.25]]] * 2)
+    with pytest.raises(ValueError, match=r"matrix must have shape \(\.\.\., 1, 2\)"):
+        gaussian.transform([1, 0], cov, [[1, 1, 1]])
