@@ -21,8 +21,8 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)
-def _doctest_names(doctest_namespace):
-    doctest_namespace.update(jax=jax, jnp=jnp, jkf=jkf, np=np)
+def _doctest_names(doctest_namespace, tmp_path):
+    doctest_namespace.update(jax=jax, jnp=jnp, jkf=jkf, np=np, folder=tmp_path)
 
 
 @pytest.fixture(autouse=True)

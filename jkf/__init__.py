@@ -1,6 +1,7 @@
 """Kalman filtering in JAX."""
 
 from jkf import gaussian, models
+from jkf._fit.em import fit_em
 from jkf._fit.fitting import fit, fit_params
 from jkf._fit.result import FitResult
 from jkf._fit.search import FitStatus
@@ -19,6 +20,7 @@ from jkf._model.foreign import from_system
 from jkf._model.linear import Model
 from jkf._model.shapes import per_step
 from jkf._model.status import FilterWarning, Status
+from jkf._model.storage import load, save
 from jkf._systems.analysis import Analysis, analyze
 from jkf._systems.bucy import BucyResult, kalman_bucy
 from jkf._systems.covariances import covariance_at, stationary_covariance
@@ -45,6 +47,7 @@ __all__ = [
     "covariance_at",
     "filter",
     "fit",
+    "fit_em",
     "fit_params",
     "forecast",
     "from_system",
@@ -52,11 +55,13 @@ __all__ = [
     "gaussian",
     "init",
     "kalman_bucy",
+    "load",
     "log_likelihood",
     "models",
     "per_step",
     "positive",
     "predict",
+    "save",
     "simulate",
     "smooth",
     "stack",

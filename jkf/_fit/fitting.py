@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import zero_from_primal
 
 from jkf._fit import progress as bars
 from jkf._fit.objective import Objective
@@ -56,25 +55,24 @@ def _best_of_starts(plan: Plan, task: tuple[Objective, Array]) -> tuple[Path, Ar
     return jax.tree.map(lambda leaf: leaf[best], found)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _solve(plan: Plan, objective: Objective, key: Array) -> tuple[Path, Array]:
-    return fastest(partial(_best_of_starts, plan), own_arithmetic=False)((objective, key))
+@jax.custom_jvp
+def with_optimum_derivative(objective: Objective, x: Array, value: Array) -> tuple[Array, Array]:
+    """A minimum and its value, however they were found, made differentiable in the objective."""
+    return x, value
 
 
-def _differentiate(plan: Plan, primals: Any, tangents: Any) -> Any:
-    """The optimum moves with the data so that the gradient stays zero there."""
-    objective, out = primals[0], _solve(plan, *primals)
-    x = out[0].x
-    value_and_slope = lambda objective: jax.value_and_grad(objective.loss)(x)  # noqa: E731
+def _differentiate(primals: Any, tangents: Any) -> Any:
+    """The minimum moves so that the gradient stays zero there."""
+    objective, out = primals[0], with_optimum_derivative(*primals)
+
+    def value_and_slope(objective: Objective) -> tuple[Array, Array]:
+        return jax.value_and_grad(objective.loss)(out[0])
+
     d_value, d_slope = jvp_of_moving(value_and_slope, objective, tangents[0])[1]
-    zero = jax.tree.map(partial(zero_from_primal, symbolic_zeros=True), out)
-    return out, (
-        zero[0]._replace(x=-curvature(objective, x).solve(d_slope), value=d_value),
-        zero[1],
-    )
+    return out, (-curvature(objective, out[0]).solve(d_slope), d_value)
 
 
-_solve.defjvp(_differentiate, symbolic_zeros=True)
+with_optimum_derivative.defjvp(_differentiate, symbolic_zeros=True)
 
 
 def refine_status(model: Any, status: Array) -> Array:
@@ -87,10 +85,11 @@ def refine_status(model: Any, status: Array) -> Array:
 
 
 def _fit_one(plan: Plan, objective: Objective, key: Array) -> FitResult:
-    path, status = _solve(plan, objective, key)
-    status = refine_status(objective.model(path.x), status)
-    value = objective.cost(path.x) - path.value
-    return FitResult.of(objective, path.x, value, status, path.steps, -path.history)
+    search = fastest(partial(_best_of_starts, plan), own_arithmetic=False)
+    path, status = search((lax.stop_gradient(objective), key))
+    x, loss = with_optimum_derivative(objective, path.x, path.value)
+    status = refine_status(objective.model(x), status)
+    return FitResult.of(objective, x, objective.cost(x) - loss, status, path.steps, -path.history)
 
 
 def for_each_fit(fit_one: Callable[..., Any], model: Any, y: Any, u: Any, independent: bool) -> Any:
@@ -155,8 +154,7 @@ def _plan(
     independent: bool,
     progress: bool | None,
 ) -> Plan:
-    data.refuse_infinite(arguments.y)
-    data.refuse_all_missing(arguments.y)
+    data.refuse_unfittable(arguments.y)
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise ValueError(
             f"optimizer must be one such as optax.adam(0.05), but it is {optimizer!r}."

@@ -11,16 +11,16 @@ from jkf._loop.progress import progress_bar
 _open_bars: list[Any] = []
 
 
-def _show(steps: Any, log_likelihood: Any) -> None:
+def _show(log_likelihood: Any) -> None:
     for bar in _open_bars[-1:]:
         bar.set_postfix_str(f"log-likelihood {float(log_likelihood):.4f}", refresh=False)
         bar.update()
 
 
-def tick(shown: bool, steps: Any, log_likelihood: Any) -> None:
+def tick(shown: bool, log_likelihood: Any) -> None:
     """Count one step. Without a bar, the compiled loop holds no callback."""
     if shown:
-        jax.debug.callback(_show, steps, log_likelihood)
+        jax.debug.callback(_show, log_likelihood)
 
 
 @contextlib.contextmanager

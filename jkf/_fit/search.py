@@ -65,6 +65,11 @@ class Path(NamedTuple):
         )
         return Path(x, value, self.steps + 1, history)
 
+    def padded(self) -> "Path":
+        """With the final value from the last step on."""
+        before = jnp.arange(len(self.history), dtype=jnp.int32) < self.steps
+        return self._replace(history=jnp.where(before, self.history, self.value))
+
 
 def _tolerance(x: Array) -> float:
     return 1e-9 if eps(x) < 1e-10 else 1e-6
@@ -91,7 +96,7 @@ def _by_lbfgs(loss: Loss, path: Path, slope: Array, move: Any, most: Any, show: 
         sound = (value <= path.value + noise_level(value)) & jnp.all(jnp.isfinite(next_slope))
         gained = -jnp.sum(slope * change)
         path = flow.select(sound, path.then(origin + move(z + change), value), path)
-        progress.tick(show, path.steps, -path.value)
+        progress.tick(show, -path.value)
         go_on = sound & (gained > _tolerance(z)) & (path.steps < most)
         return go_on, path, z + change, next_slope, state
 
@@ -124,7 +129,7 @@ def _by_optimizer(
             )
         else:
             path = path.then(jnp.where(jnp.isfinite(total), x, path.x), jnp.nan * total, total)
-        progress.tick(settings.progress, path.steps, -total)
+        progress.tick(settings.progress, -total)
         flat = 0.5 * jnp.sum((slope * count * scales / stretch) ** 2) < _tolerance(z) / 100
         go_on = jnp.isfinite(total) & ~flat & (path.steps < settings.max_steps)
         return go_on, path, z + change, state
@@ -158,9 +163,7 @@ def minimize(
         if surveyed:
             x, value = survey.jump(loss, x, value, settings.jumps, escape)
             settled = jnp.all(x == path.x)
-            spacing = jnp.where(
-                (spacing == 0) | (x != path.x), 1e-4 * jnp.where(x == 0, 1, x), spacing
-            )
+            spacing = jnp.where((spacing == 0) | (x != path.x), survey.first_spacing(x), spacing)
             shape = survey.measure(loss, x, spacing)
             value, spacing, escape, scales = shape.value, shape.spacing, shape.escape, shape.scales
             # On a saddle, the way off is tried in the next round.
@@ -198,5 +201,4 @@ def minimize(
     path = Path(x, unknown, jnp.int32(0), jnp.full(settings.max_steps + 1, unknown))
     start = (jnp.int32(_RUNNING), path, jnp.array(False), zeros, zeros)
     status, path, *_ = flow.while_loop(lambda state: state[0] == _RUNNING, one_round, start)
-    history = jnp.where(jnp.arange(len(path.history)) < path.steps, path.history, path.value)
-    return path._replace(history=history), status
+    return path.padded(), status

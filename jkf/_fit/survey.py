@@ -82,6 +82,10 @@ class Shape(NamedTuple):
         return 0.5 * jnp.sum(jnp.sum(self.whiten * self.gradient[:, None], axis=0) ** 2)
 
 
+def first_spacing(x: Array) -> Array:
+    return 1e-4 * jnp.where(x == 0, 1, x)
+
+
 def measure(loss: Loss, x: Array, spacing: Array) -> Shape:
     """The Hessian by differences of the gradient, which needs nothing new compiled."""
     size = len(x)

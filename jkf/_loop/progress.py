@@ -3,6 +3,9 @@
 import sys
 from typing import Any
 
+DELAY = 1
+"""Seconds of work before a bar appears."""
+
 
 def someone_is_watching() -> bool:
     in_notebook = "ipykernel" in sys.modules
@@ -10,7 +13,6 @@ def someone_is_watching() -> bool:
 
 
 def progress_bar(shown: bool, **options: Any) -> Any:
-    """A bar that appears only once the work has taken a second."""
     from tqdm import tqdm
 
-    return tqdm(disable=not shown, delay=1, leave=False, **options)
+    return tqdm(disable=not shown, delay=DELAY, leave=False, **options)

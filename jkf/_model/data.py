@@ -130,7 +130,8 @@ def refuse_infinite(y: Any) -> None:
         )
 
 
-def refuse_all_missing(y: Any) -> None:
+def refuse_unfittable(y: Any) -> None:
+    refuse_infinite(y)
     values = concrete(y)
     if values is not None and np.isnan(values).all():
         raise ValueError("y must hold at least one value to fit to, but all are missing.")

@@ -110,7 +110,7 @@ def _by_doubling(equation: Riccati) -> Iterates:
         moved = jnp.where(moved == 0, 0, moved / _largest(mm(h, p)))
         # The first few doublings can stand still by accident, as along a chain of delays.
         calmer = (moved < seen.moved / 2) & (count > (len(base) - 1).bit_length())
-        calm = flow.select(calmer & (seen.moved > 64 * eps(p)), (p, moved, count), seen[2:])
+        calm = flow.select(calmer & (seen.moved > eps(p) ** 0.7), (p, moved, count), seen[2:])
         return count, longer, Iterates(p, jnp.where(count <= 8, p, seen.early), *calm)
 
     stretch, none = _first_stretch(equation, base), jnp.int32(0)

@@ -1,0 +1,46 @@
+import jax
+import numpy as np
+import pykalman
+import pytest
+
+import jkf
+from tests.cases import build, close, full_spec, nile, plain_spec, series, unit
+
+
+def test_nile():
+    fit = jkf.fit_em(unit(P0=None, diffuse=True), nile())
+    assert fit.converged
+    close([fit.model.Q.item() / 1469.1, fit.model.R.item() / 15099], [1, 1], 1e-3)
+
+
+def test_steps_are_pykalmans():
+    spec, y = plain_spec(), series(steps=50, missing=0)[0]
+    peer = pykalman.KalmanFilter(*(spec[k] for k in "FHQR"), None, None, spec["m0"], spec["P0"])
+    peer.em(y, n_iter=1, em_vars=["transition_covariance", "observation_covariance"])
+    peer.em(y, n_iter=1, em_vars=["transition_matrices", "observation_matrices"])
+    with pytest.warns(jkf.FilterWarning, match="MAX_STEPS"):
+        model = jkf.fit_em(build(spec), y, free=tuple("QRFH"), max_steps=1).model
+    close(model.Q, peer.transition_covariance)
+    close(model.R, peer.observation_covariance)
+    close(model.F, peer.transition_matrices)
+    close(model.H, peer.observation_matrices)
+
+
+def test_each_step_rises_with_gaps_inputs_and_many_series():
+    model, (gaps, u) = build(full_spec()), series(steps=30, lead=(8,))
+    y = 2 * jkf.simulate(jax.random.key(0), model, 30, u)[1] + 0 * gaps
+    with pytest.warns(jkf.FilterWarning, match="MAX_STEPS"):
+        fit = jkf.fit_em(model, y, u, free=("Q", "R", "N", "m0", "P0"), max_steps=30)
+    assert fit.steps == 30
+    assert (np.diff(fit.history) > 0).all()
+    close(fit.history[-1], jkf.log_likelihood(fit.model, y, u).sum())
+
+
+def test_refusals():
+    for model, free in [
+        (unit(N=0.1), "Q"),
+        (unit(F=0.5, P0="stationary"), "Q"),
+        (unit(), {"Q": "scale"}),
+    ]:
+        with pytest.raises(ValueError, match=r"no closed-form step.*jkf\.fit"):
+            jkf.fit_em(model, [1.0, 2.0], free=free)

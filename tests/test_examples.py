@@ -1,0 +1,43 @@
+import runpy
+
+import matplotlib.pyplot as plt
+import pytest
+
+from tests.cases import ROOT, close
+
+pytestmark = pytest.mark.lenient
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    yield lambda name: runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    plt.close("all")
+
+
+def test_nile(run, tmp_path):
+    out = run("nile")
+    close([out["fit"].model.Q.item() / 1469.1, out["fit"].model.R.item() / 15099], [1, 1], 1e-3)
+    close(out["real"] / out["predicted"], [1] * 100, 0.03)
+    assert (tmp_path / "build/nile.png").exists()
+
+
+def test_train(run):
+    out = run("train")
+    close(out["optimal"].gain[-1], out["steady"].gain, 1e-6)
+    assert (out["fixed"].cov[:, 0, 0] > out["optimal"].cov[:, 0, 0]).all()
+
+
+def test_two_sensors(run):
+    errors = run("two_sensors")["errors"]
+    assert errors["both"] < errors["fixes alone"] / 2
+
+
+def test_co2(run):
+    errors = run("co2")["errors"]
+    assert errors["jkf"] < 1.02 * errors["statsmodels"] < 2
+
+
+def test_learned_noise(run):
+    scores = run("learned_noise")["scores"]
+    assert scores["network"] > scores["best constant"] + 0.1
