@@ -54,9 +54,7 @@ def tracker() -> None:
     same_prior = jkf.fit_params(build, (np.eye(4), np.eye(2)), y).log_likelihood
     theirs = likelihood(fits["peer"].Q, fits["peer"].R)
     assert same_prior >= theirs - 1e-6, (same_prior, theirs)
-    print(
-        f"| its log-likelihood, with the peer's prior | {same_prior:.4f} | kalman-py {theirs:.4f} | |"
-    )
+    print(f"| its log-likelihood, same prior | {same_prior:.4f} | kalman-py {theirs:.4f} | |")
 
 
 def local_levels() -> None:

@@ -28,6 +28,4 @@ for name, used in {
 }.items():
     out = jkf.filter(model, np.where(used, readings, np.nan))
     errors[name] = np.sqrt(np.mean((out.mean - states)[:, 0] ** 2))
-    print(
-        f"{name}: position error {errors[name]:.2f}, predicted {np.sqrt(out.cov[:, 0, 0].mean()):.2f}"
-    )
+    print(f"{name}: error {errors[name]:.2f}, predicted {np.sqrt(out.cov[:, 0, 0].mean()):.2f}")

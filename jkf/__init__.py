@@ -1,6 +1,6 @@
 """Kalman filtering in JAX."""
 
-from jkf import gaussian, models
+from jkf import gaussian, models, plot
 from jkf._fit.em import fit_em
 from jkf._fit.fitting import fit, fit_params
 from jkf._fit.result import FitResult
@@ -21,6 +21,10 @@ from jkf._model.linear import Model
 from jkf._model.shapes import per_step
 from jkf._model.status import FilterWarning, Status
 from jkf._model.storage import load, save
+from jkf._study.design import Run
+from jkf._study.diagnostics import Diagnosis, diagnose
+from jkf._study.monte_carlo import monte_carlo
+from jkf._study.study import Study
 from jkf._systems.analysis import Analysis, analyze
 from jkf._systems.bucy import BucyResult, kalman_bucy
 from jkf._systems.covariances import covariance_at, stationary_covariance
@@ -30,21 +34,25 @@ __all__ = [
     "Analysis",
     "BucyResult",
     "ContinuousModel",
+    "Diagnosis",
     "FilterResult",
     "FilterWarning",
     "FitResult",
     "FitStatus",
     "Forecast",
     "Model",
+    "Run",
     "Schedule",
     "SmoothResult",
     "State",
     "Status",
     "SteadyState",
+    "Study",
     "UpdateResult",
     "analyze",
     "covariance",
     "covariance_at",
+    "diagnose",
     "filter",
     "fit",
     "fit_em",
@@ -58,7 +66,9 @@ __all__ = [
     "load",
     "log_likelihood",
     "models",
+    "monte_carlo",
     "per_step",
+    "plot",
     "positive",
     "predict",
     "save",

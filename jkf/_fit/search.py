@@ -84,7 +84,7 @@ def _by_lbfgs(loss: Loss, path: Path, slope: Array, move: Any, most: Any, show: 
     )
 
     def local(z: Array) -> Array:
-        return loss(origin + move(z))
+        return loss(origin + move(z.astype(origin.dtype)))  # the line search widens float32
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         _, path, z, slope, state = carry

@@ -13,7 +13,7 @@ from jkf._inference.state import in_form, prior_status
 from jkf._inference.tally import Tally
 from jkf._linalg.factor import root
 from jkf._linalg.products import diagonal, mv, outer
-from jkf._loop.recursion import Recursion, Runner
+from jkf._loop.recursion import Recursion, Runner, no_covariance_half
 from jkf._model.fields import Fields
 from jkf._steps import forward
 from jkf._steps.forward import Gains
@@ -77,7 +77,8 @@ def _mean_step(
     (mean, tally), (gains, ahead, epoch), fields = carry, terms, context.constant | x[1]
     expected = forward.expected_measurement(mean, fields)
     update = forward.update_mean(mean, gains, fields.y - expected)
-    step = Step(fields, mean, expected, gains, update, update, jnp.array(False), epoch)
+    freedom = gains.correction.precision.rank()
+    step = Step(fields, mean, expected, gains, update, update, jnp.array(False), freedom, epoch)
     # Going straight to the next prediction shortens the chain that each step must wait for.
     mean = forward.expected_state(mean, fields) + mv(ahead, update.innovation)
     return (mean, tally.add(step, x[0])), step
@@ -119,7 +120,7 @@ def forward_pass(
     context, spread, tally = prepare(problem, form)
     xs = problem.varying
     if problem.is_coupled:
-        recursion = Recursion(lambda *_: (None, None), partial(recorded, partial(whole_step, form)))
+        recursion = Recursion(no_covariance_half, partial(recorded, partial(whole_step, form)))
         _, (mean, tally, spread), records = run(
             recursion, context, None, (problem.mean, tally, spread), xs
         )

@@ -74,13 +74,15 @@ class Problem(NamedTuple):
 
     def is_one_system(self, marks: "Problem") -> bool:
         """Whether a batch, whose batched leaves are marked, differs only in data and first mean."""
-        system = marks._replace(varying=marks.varying._replace(y=None, u=None), mean=None)
+        system = marks._replace(
+            varying=marks.varying._replace(y=None, u=None, truth=None), mean=None
+        )
         return not self.is_coupled and not any(jax.tree.leaves(system._replace(status=None)))
 
-    def has_same_gaps(self) -> Array:
+    def has_same_gaps(self) -> Any:
         y = self.varying.y
         if y.ndim == 2:
-            return jnp.array(True)
+            return True
         # A plain sum is three times as fast as the comparison, and settles most cases.
         same = lambda: jnp.all(jnp.isnan(y) == jnp.isnan(y[:1]))  # noqa: E731
         return flow.cond(jnp.isnan(jnp.sum(y)), same, lambda: jnp.array(True))

@@ -7,13 +7,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.random import threefry_2x32
+from jax.scipy.special import ndtri
 
 from jkf._inference.problem import in_one_dtype
 from jkf._inference.state import prior_spread
-from jkf._linalg import flow
 from jkf._linalg.factor import is_semidefinite, ldl
 from jkf._linalg.products import mm, mv, symmetrize
 from jkf._loop.batching import batch_shape, over_batch
+from jkf._loop.dispatch import run_means
 from jkf._model import data
 from jkf._model.arrays import as_count
 from jkf._model.fields import split_fields
@@ -36,6 +38,27 @@ def _noise_factor(q: Array, r: Array, n: Any, g: Any, e: Any) -> tuple[Array, Ar
     )
 
 
+def standard_normals(key: Array, size: int, dtype: Any) -> Array:
+    """Draws from 32 random bits each, good to 7 digits and out to 6.3 standard deviations.
+
+    JAX's float64 normals take three times as long, which would be most of a study. These also
+    give float32 and float64 the same noise.
+    """
+    # `jax.random.bits` would throw away half of each block that the generator makes.
+    bits = threefry_2x32(jax.random.key_data(key), jnp.arange(size + size % 2, dtype=jnp.uint32))[
+        :size
+    ]
+    depth = ndtri(((bits >> 1).astype(jnp.float32) + 0.5) * 2.0**-32)
+    return jnp.where(bits & 1 == 0, depth, -depth).astype(dtype)
+
+
+def _step(constant: Any, x: Array, _: None, now: Any) -> tuple[Array, tuple[Array, Array]]:
+    _, ((own, own_factors), draws) = now
+    fields, (process, measurement) = constant[0] | own, own_factors or constant[1]
+    y = forward.expected_measurement(x, fields) + mv(measurement, draws)
+    return forward.expected_state(x, fields) + mv(process, draws), (x, y)
+
+
 def simulate_one(key: Array, model: Any, u: Any, steps: int) -> tuple[Array, Array]:
     constant, varying = split_fields(model)
     axes = [0 if name in model.varying else None for name in "QRNGE"]
@@ -43,17 +66,14 @@ def simulate_one(key: Array, model: Any, u: Any, steps: int) -> tuple[Array, Arr
     factors = factor_of(*map(vars(model).get, "QRNGE"))
 
     states, noises = len(model.m0), factors[0].shape[-1]
-    normals = jax.random.normal(key, (states + steps * noises,), model.m0.dtype)
+    normals = standard_normals(key, states + steps * noises, model.m0.dtype)
     first = model.m0 + mv(covariance_factor(prior_spread(model)[0].cov), normals[:states])
-
-    def step(x: Array, now: Any) -> tuple[Array, tuple[Array, Array]]:
-        own, draws, own_factors = now
-        fields, (process, measurement) = constant | own, own_factors or factors
-        y = forward.expected_measurement(x, fields) + mv(measurement, draws)
-        return forward.expected_state(x, fields) + mv(process, draws), (x, y)
-
-    draws = normals[states:].reshape(steps, noises)
-    return flow.scan(step, first, (varying._replace(u=u), draws, factors if 0 in axes else None))[1]
+    context = (constant, None if 0 in axes else factors)
+    xs = (
+        (varying._replace(u=u), factors if 0 in axes else None),
+        normals[states:].reshape(steps, noises),
+    )
+    return run_means(_step, context, first, xs)
 
 
 def read_key(key: Any) -> Array:
@@ -65,6 +85,10 @@ def read_key(key: Any) -> Array:
         raise ValueError(f"key must be a JAX key, such as jax.random.key(0), but it is {key!r}.")
     if typed.ndim:
         raise ValueError(f"key must be one key, but it has shape {typed.shape}. Use runs= or vmap.")
+    if str(jax.random.key_impl(typed)) != "threefry2x32":
+        typed = jax.random.wrap_key_data(
+            jax.random.bits(typed, (2,), jnp.uint32), impl="threefry2x32"
+        )
     return typed
 
 

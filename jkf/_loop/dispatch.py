@@ -7,7 +7,7 @@ Derivatives are those of the plain job.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax import lax
@@ -17,7 +17,14 @@ from jax.custom_derivatives import SymbolicZero
 from jkf._linalg import flow
 from jkf._loop.kernel import as_one_kernel
 from jkf._loop.lanes import LANES
-from jkf._loop.recursion import Runner, run_every_step, run_until_settled
+from jkf._loop.recursion import (
+    Recursion,
+    Runner,
+    no_covariance_half,
+    run_every_step,
+    run_until_settled,
+)
+from jkf._loop.sharding import where_the_data_lie
 from jkf._loop.tiles import run_sharing_gains
 
 Job = Callable[[Runner, Any], Any]
@@ -48,10 +55,12 @@ def batching_in_turn(
 
     @call.def_vmap
     def call_batch(size: int, marks: list[Any], problem: Any) -> tuple[Any, Any]:
-        better = first_axis and first_axis(size, marks[0])
-        outputs = batching_in_turn(
-            better or partial(in_turn, function, marks[0]), own_arithmetic=own_arithmetic
-        )(problem)
+        def on_shard(size: int, shard: Any) -> Any:
+            better = first_axis and first_axis(size, marks[0])
+            whole = better or partial(in_turn, function, marks[0])
+            return batching_in_turn(whole, own_arithmetic=own_arithmetic)(shard)
+
+        outputs = where_the_data_lie(on_shard, size, marks[0], problem)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return call
@@ -74,9 +83,16 @@ def _shared_if_possible(job: Job, single: Any, problem: Any, size: int, marks: A
     axes = jax.tree.map(lambda mark: 0 if mark else None, marks)
     shared = jax.vmap(partial(job, run_sharing_gains), (axes,))
     apart = partial(as_one_kernel, partial(in_turn, single, marks))
-    return lambda batch: flow.cond(
-        batch.has_same_gaps(), lambda: shared(batch), lambda: apart(batch)
-    )
+
+    def either(batch: Any) -> Any:
+        same = batch.has_same_gaps()
+        return (
+            shared(batch)
+            if same is True
+            else flow.cond(same, lambda: shared(batch), lambda: apart(batch))
+        )
+
+    return either
 
 
 def jvp_of_moving(function: Callable[[Any], Any], primal: Any, tangent: Any) -> tuple[Any, Any]:
@@ -107,3 +123,29 @@ def run_job(job: Job, problem: Any, *, share_gains: bool = False) -> Any:
 
     call.defjvp(lambda x, dx: jvp_of_moving(plain, x[0], dx[0]), symbolic_zeros=True)
     return call(problem)
+
+
+class _Means(NamedTuple):
+    """A problem without a covariance half. Runs that share `context` can always share tiles."""
+
+    context: Any
+    carry: Any
+    xs: Any
+
+    def by_shortest_route(self, solve: Callable[[Any], Any]) -> Any:
+        return solve(self)
+
+    def is_one_system(self, marks: "_Means") -> bool:
+        return not any(jax.tree.leaves(marks.context))
+
+    def has_same_gaps(self) -> bool:
+        return True
+
+
+def run_means(step: Callable[..., Any], context: Any, carry: Any, xs: Any) -> Any:
+    """The outputs of a recursion that is all mean half."""
+
+    def job(run: Runner, means: _Means) -> Any:
+        return run(Recursion(no_covariance_half, step), means.context, None, *means[1:])[2]
+
+    return run_job(job, _Means(context, carry, xs), share_gains=True)

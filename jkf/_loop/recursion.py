@@ -24,6 +24,10 @@ class Recursion(NamedTuple):
     """For each entry of `spread`, the magnitude that its rounding error is relative to."""
 
 
+def no_covariance_half(*_: Any) -> tuple[None, None]:
+    return None, None
+
+
 Runner = Callable[..., tuple[Any, Any, Any]]
 
 

@@ -88,6 +88,11 @@ class BaseModel:
         shapes = [a.shape[: a.ndim - self._rank(name)] for name, a in self._arrays().items()]
         return np.broadcast_shapes(*shapes)
 
+    @property
+    def sensors(self) -> int:
+        """The length of a measurement."""
+        return vars(self)["H"].shape[-2]
+
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, and checked as in a new model.
 

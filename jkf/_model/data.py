@@ -78,7 +78,7 @@ def _read_one_step(name: str, value: Any, width: int, noun: str) -> Any:
 
 
 def read_measurements(model: Any, y: Any, *, one_step: bool = False) -> Any:
-    sensors = model.H.shape[-2]
+    sensors = model.sensors
     if one_step and y is None:
         return np.full(sensors, np.nan, np.float32)
     y = (_read_one_step if one_step else _read_series)("y", y, sensors, "sensor")
@@ -86,6 +86,10 @@ def read_measurements(model: Any, y: Any, *, one_step: bool = False) -> Any:
         y = y.astype(np.int64)
     _warn_of_rounding(model, y)
     return y
+
+
+def takes_inputs(model: Any) -> bool:
+    return model.B is not None or model.D is not None
 
 
 def read_inputs(

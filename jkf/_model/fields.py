@@ -23,6 +23,8 @@ class Fields(NamedTuple):
     y: Any = None
     u: Any = None
     gain: Any = None
+    truth: Any = None
+    """The true state, in a study."""
 
     def __or__(self, other: "Fields") -> "Fields":
         return Fields(*(a if b is None else b for a, b in zip(self, other, strict=True)))

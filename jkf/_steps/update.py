@@ -25,6 +25,8 @@ class Step(NamedTuple):
     offered: Update
     """The update that the measurement asked for: another one only if the gate rejected it."""
     rejected: Array
+    freedom: Array
+    """The degrees of freedom of the NIS that was offered."""
     epoch: Any = None
 
 
@@ -35,14 +37,14 @@ def take_measurement(
     expected = forward.expected_measurement(mean, fields)
     gains = forward.update_spread(form, spread, fields, noise, observed)
     update = offered = forward.update_mean(mean, gains, y - expected)
-    rejected = jnp.array(False)
+    rejected, freedom = jnp.array(False), gains.correction.precision.rank()
     if gate is not None:
         magnitude = forward.magnitude(offered, expected, fields.H, mean)
-        rejected = offered.nis > entry(gate, gains.correction.precision.rank())
+        rejected = offered.nis > entry(gate, freedom)
         rejected |= forward.contradicts(gains, offered, magnitude)
         gains = flow.select(rejected, forward.skipped(gains), gains)
         update = forward.update_mean(mean, gains, y - expected)
-    return Step(fields, mean, expected, gains, update, offered, rejected)
+    return Step(fields, mean, expected, gains, update, offered, rejected, freedom)
 
 
 def next_mean(mean: Array, noise_mean: Any, fields: Fields) -> Array:

@@ -1,0 +1,73 @@
+"""Spreading a batch over devices."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import P
+from jax.sharding import AxisType, Mesh
+
+
+def _placement(leaves: list[Any]) -> tuple[Any, tuple[str, ...]] | None:
+    """The mesh that batched leaves live on, and its axes that their first axis can go over."""
+    for sharding in (jax.typeof(leaf).sharding for leaf in leaves):
+        mesh, first = sharding.mesh, sharding.spec[0] if len(sharding.spec) else None
+        # Under automatic axes the type does not say how the data lie, so all axes are used.
+        axes = mesh.auto_axes if first is None else first if isinstance(first, tuple) else (first,)
+        if mesh.size > 1 and axes and not mesh.manual_axes:
+            return mesh, tuple(axes)
+    return None
+
+
+def where_the_data_lie(
+    on_shard: Callable[[int, Any], Any], size: int, marks: Any, batch: Any
+) -> Any:
+    """`on_shard(size, batch)`, with each device taking its own series if the batch is on a mesh.
+
+    Left to itself, XLA would gather the whole batch on every device to loop over it.
+    """
+    marked = jax.tree.map(lambda leaf, mark: leaf if mark else None, batch, marks)
+    placement = _placement(jax.tree.leaves(marked))
+    if placement is None:
+        return on_shard(size, batch)
+    mesh, axes = placement
+    devices = math.prod(mesh.shape[axis] for axis in axes)
+    own = -(-size // devices)
+
+    def laid_out(leaf: Any, mark: bool) -> Any:
+        if mark and own * devices > size:
+            leaf = jnp.pad(leaf, [(0, own * devices - size)] + [(0, 0)] * (leaf.ndim - 1), "edge")
+        explicit = set(axes) <= set(mesh.explicit_axes)
+        return (
+            jax.reshard(leaf, jax.NamedSharding(mesh, P(axes) if mark else P()))
+            if explicit
+            else leaf
+        )
+
+    specs = jax.tree.map(lambda mark: P(axes) if mark else P(), marks)
+    sharded = jax.shard_map(
+        lambda shard: on_shard(own, shard),
+        mesh=mesh,
+        in_specs=(specs,),
+        out_specs=P(axes),
+        check_vma=False,
+    )
+    out = sharded(jax.tree.map(laid_out, batch, marks))
+    return out if own * devices == size else jax.tree.map(lambda leaf: leaf[:size], out)
+
+
+def summed_over_devices(mesh: Any, function: Callable[[Any, Any], Any], shared: Any) -> Any:
+    """The sum of `function(device number, shared)` over a mesh, which may span hosts."""
+    if mesh is None:
+        return function(jnp.int32(0), shared)
+    names = mesh.axis_names
+
+    def on_device(shared: Any) -> Any:
+        return jax.lax.psum(function(jax.lax.axis_index(names), shared), names)
+
+    automatic = Mesh(mesh.devices, names, (AxisType.Auto,) * len(names))
+    return jax.shard_map(on_device, mesh=automatic, in_specs=P(), out_specs=P(), check_vma=False)(
+        shared
+    )

@@ -1,0 +1,55 @@
+"""Chi-squared tails and quantiles. scipy's stay accurate at millions of degrees of freedom."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jkf._model.arrays import concrete
+
+
+def _on_the_host(function: Callable[..., Any], *arrays: Array) -> Array:
+    arrays = tuple(jax.lax.stop_gradient(jnp.broadcast_arrays(*arrays)))
+    like = jax.ShapeDtypeStruct(arrays[0].shape, arrays[0].dtype)
+
+    def call(*values: Any) -> np.ndarray:
+        return np.asarray(
+            function(*(np.asarray(value, np.float64) for value in values)), like.dtype
+        )
+
+    if all(concrete(array) is not None for array in arrays):
+        return jnp.asarray(call(*map(concrete, arrays)))
+    return jax.pure_callback(call, like, *arrays, vmap_method="broadcast_all")
+
+
+def upper_tail(total: Array, freedom: Array) -> Array:
+    """The chance of a sum at least this large; 1 without any freedom."""
+    return _on_the_host(lambda x, k: np.where(k > 0, special.chdtrc(k, x), 1), total, freedom)
+
+
+def both_tails(total: Array, freedom: Array) -> Array:
+    """The chance of a sum at least this far out, on either side."""
+
+    def chance(x: Any, k: Any) -> Any:
+        return np.where(k > 0, 2 * np.minimum(special.chdtr(k, x), special.chdtrc(k, x)), 1)
+
+    return _on_the_host(chance, total, freedom)
+
+
+def interval(freedom: Array, outside: float) -> Array:
+    """The bounds, on a new last axis, that a sum leaves with the chance `outside`."""
+
+    def quantile(above: float) -> Array:
+        return _on_the_host(lambda k: np.where(k > 0, special.chdtri(k, above), 0), freedom)
+
+    return jnp.stack([quantile(1 - outside / 2), quantile(outside / 2)], axis=-1)
+
+
+def read_false_alarm(rate: Any) -> float:
+    if not isinstance(rate, float) or not 0 < rate < 1:
+        raise ValueError(f"false_alarm must be a float between 0 and 1, but it is {rate!r}.")
+    return rate

@@ -1,0 +1,152 @@
+"""Running a study: block by block, with a progress bar and a checkpoint between them."""
+
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.core import Tracer
+from jax.experimental import multihost_utils
+
+from jkf._loop.batching import batch_shape
+from jkf._loop.lanes import LANES
+from jkf._loop.progress import progress_bar, someone_is_watching
+from jkf._model.arrays import as_count, concrete
+from jkf._model.status import warn
+from jkf._model.storage import read_archive, write_archive
+from jkf._study.chi_squared import read_false_alarm
+from jkf._study.design import Design, Run, read_design
+from jkf._study.study import Study
+from jkf._study.sums import Total, block_total
+
+_STEPS_IN_A_CHUNK = 2**15
+"""Few enough for a chunk to stay in the processor's cache."""
+_STEPS_IN_A_CHUNK_ON_A_GPU = 2**22
+_ROUNDS_IN_A_BLOCK = 128
+
+
+def _default_chunk(design: Design) -> int:
+    filters = math.prod(batch_shape(model=(design.model, None), truth=(design.truth, None)))
+    room = _STEPS_IN_A_CHUNK if jax.default_backend() == "cpu" else _STEPS_IN_A_CHUNK_ON_A_GPU
+    return LANES * max(room // (LANES * design.steps * filters), 1)
+
+
+def _save(path: Any, design: Design, first: int, done: int, total: Total) -> None:
+    sums = {f"sum_{i}": np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(total))}
+    if jax.process_index() == 0:
+        write_archive(path, "Study", sums | {"design": design.fingerprint(), "span": [first, done]})
+
+
+def _restore(path: Any, design: Design, first: int, end: int, like: Total) -> tuple[int, Total]:
+    leaves, tree = jax.tree.flatten(like)
+    with read_archive(path) as arrays:
+        saved_design, (saved_first, done) = str(arrays["design"]), arrays["span"].tolist()
+    sums = [arrays.get(f"sum_{i}") for i in range(len(leaves))]
+    same_sums = all(
+        a is not None and (a.shape, a.dtype) == (b.shape, b.dtype)
+        for a, b in zip(sums, leaves, strict=True)
+    )
+    if saved_design != design.fingerprint() or not same_sums or saved_first != first or done > end:
+        raise ValueError(
+            f"{path} is the checkpoint of another study, or of more runs: it holds runs "
+            f"{saved_first} to {done}. Repeat the call that made it, or choose another path."
+        )
+    return done, tree.unflatten(sums)
+
+
+def monte_carlo(
+    key: Any,
+    model: Any,
+    steps: int,
+    runs: int,
+    u: Any = None,
+    *,
+    truth: Any = None,
+    form: str = "joseph",
+    gate: Any = None,
+    gain: Any = None,
+    dropout: Any = None,
+    statistics: Callable[[Run], Any] | None = None,
+    false_alarm: float = 0.01,
+    first_run: int = 0,
+    chunk: int | None = None,
+    mesh: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Study:
+    """Simulate, filter and reduce many runs: is the filter consistent, and how good is it?
+
+    Args:
+        key: With a run's number, it fixes that run's noise.
+        model: The filter's model. A batch of them is compared on the same draws.
+        steps: The length of a run.
+        runs: How many. Memory does not grow with them.
+        u: Inputs, for the filter and a `truth` model.
+        truth: What makes the data: by default `model`, or another model, or a function from a
+            key to one run's `(x, y)`.
+        form, gate, gain: As in `filter`.
+        dropout: The chance that a step's measurement is lost, or one chance for each sensor.
+        statistics: A function from a `Run` to a pytree of arrays, to be averaged over the runs.
+        false_alarm: The chance of calling a correct filter inconsistent.
+        first_run: The number of the first run, for studies that will be merged.
+        chunk: How many runs a device takes at once. It changes the result only by rounding.
+        mesh: A `jax.sharding.Mesh` to spread the runs over, on one host or many.
+        checkpoint: A file that keeps the sums so far. The same call goes on from it.
+        progress: Whether to show a bar. By default, only on a terminal or in a notebook.
+
+    >>> model = jkf.Model(F=1.0, H=1.0, Q=1.0, R=1.0, P0=1.0)
+    >>> study = jkf.monte_carlo(jax.random.key(0), model, steps=20, runs=2000)
+    >>> bool(study.consistent), study.rmse.shape
+    (True, (20, 1))
+    """
+    design = read_design(key, model, steps, u, truth, form, gate, gain, dropout, statistics)
+    first, runs = as_count("first_run", first_run, least=0), as_count("runs", runs)
+    end, false_alarm = first + runs, read_false_alarm(false_alarm)
+    if end > 2**31:
+        raise ValueError(f"Run numbers must stay below 2**31, but they reach {end}. Use more keys.")
+    if mesh is not None and not isinstance(mesh, jax.sharding.Mesh):
+        raise ValueError(f"mesh must be a jax.sharding.Mesh, but it is {mesh!r}.")
+    devices = 1 if mesh is None else mesh.size
+    needed = LANES * math.ceil(runs / devices / LANES)
+    chunk = min(_default_chunk(design), needed) if chunk is None else as_count("chunk", chunk)
+
+    rounds = _ROUNDS_IN_A_BLOCK
+    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(design)):
+        if checkpoint is not None or progress:
+            raise ValueError("checkpoint and progress need a study outside jit, vmap and grad.")
+        rounds, progress = math.ceil(runs / devices / chunk), False
+    elif mesh is not None:
+        design = jax.device_get(design)  # host arrays are the same on every process
+
+    def block(start: int) -> Total:
+        return block_total(design, np.uint32(start), np.uint32(end), chunk, rounds, mesh)
+
+    done, total = first, None
+    if checkpoint is not None and os.path.exists(checkpoint):
+        done, total = _restore(checkpoint, design, first, end, jax.eval_shape(lambda: block(first)))
+    if checkpoint is not None and jax.process_count() > 1:
+        multihost_utils.assert_equal(done, "All hosts must see the same checkpoint file.")
+    shown = someone_is_watching() if progress is None else progress
+    with progress_bar(shown, total=runs, initial=done - first, desc="study", unit=" runs") as bar:
+        while done < end:
+            part, size = block(done), min(chunk * rounds * devices, end - done)
+            total, done = _added(part, total), done + size
+            if checkpoint is not None:
+                _save(checkpoint, design, first, done, total)
+            concrete(total.value.good)  # waits, so that the bar is true and Ctrl-C is heard
+            bar.update(size)
+
+    study = Study(design, jax.tree.map(jax.numpy.asarray, total), ((first, end),), false_alarm)
+    if (failed := concrete(study.failed)) is not None and failed.any():
+        warn(
+            f"{failed.max()} of {runs} runs failed, and are left out of the means. "
+            "study.replay(i).filtered.status tells why."
+        )
+    return study
+
+
+@jax.jit
+def _added(part: Total, total: Total | None) -> Total:
+    return part if total is None else part.plus(total)

@@ -1,0 +1,176 @@
+"""Pictures of results. Each function draws on `ax`, or on new axes, and returns them.
+
+They need matplotlib, which is the `plot` extra.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from jkf import gaussian
+from jkf._model.arrays import as_array, one_of
+
+__all__ = ["consistency", "errors", "estimates", "gains", "history", "poles", "track"]
+
+
+def _axes(ax: Any, **labels: str) -> Any:
+    if ax is None:
+        try:
+            import matplotlib.pyplot as plt
+        except ImportError as error:
+            raise ImportError("jkf.plot needs matplotlib: pip install matplotlib") from error
+        ax = plt.subplots(layout="constrained")[1]
+    ax.set(**labels)
+    return ax
+
+
+def _field(result: Any, name: str, rank: int) -> np.ndarray:
+    value = getattr(result, name, None)
+    if value is None:
+        raise ValueError(f"This picture needs a result with {name}. Was it left out of keep?")
+    if value.ndim != rank:
+        raise ValueError(
+            f"This picture needs one series, but {name} has shape {value.shape}. "
+            "Pick one with jax.tree.map(lambda leaf: leaf[i], result)."
+        )
+    return np.asarray(value)
+
+
+def estimates(
+    result: Any,
+    state: int = 0,
+    *,
+    times: Any = None,
+    truth: Any = None,
+    probability: float = 0.95,
+    ax: Any = None,
+) -> Any:
+    """One state of a filtered, smoothed or forecast series, with its band. `truth` is `(T, n)`.
+
+    >>> out = jkf.smooth(jkf.models.local_level(), [1.0, 2.0, 3.0])
+    >>> jkf.plot.estimates(out).get_ylabel()
+    'state 0'
+    """
+    mean, variance = _field(result, "mean", 2)[:, state], _field(result, "cov", 3)[:, state, state]
+    half = ndtri(0.5 + probability / 2) * np.sqrt(np.where(np.isfinite(variance), variance, np.nan))
+    ax = _axes(ax, xlabel="step" if times is None else "time", ylabel=f"state {state}")
+    times = np.arange(len(mean)) if times is None else times
+    (line,) = ax.plot(times, mean, label="estimate")
+    band = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
+    ax.fill_between(times, mean - half, mean + half, label=f"{100 * probability:g}%", **band)
+    if truth is not None:
+        ax.plot(
+            times,
+            np.asarray(truth).reshape(len(mean), -1)[:, state],
+            "k--",
+            linewidth=1,
+            label="truth",
+        )
+    ax.legend()
+    return ax
+
+
+def track(
+    result: Any,
+    states: tuple[int, int] = (0, 1),
+    *,
+    truth: Any = None,
+    probability: float = 0.95,
+    every: int | None = None,
+    ax: Any = None,
+) -> Any:
+    """Two states against each other, with a confidence ellipse `every` so many steps.
+
+    >>> out = jkf.filter(jkf.models.constant_velocity(2), np.ones((5, 2)))
+    >>> len(jkf.plot.track(out).patches)
+    5
+    """
+    pair = list(states)
+    mean, cov = _field(result, "mean", 2)[:, pair], _field(result, "cov", 3)[:, pair][:, :, pair]
+    ax = _axes(ax, xlabel=f"state {pair[0]}", ylabel=f"state {pair[1]}", aspect="equal")
+    (line,) = ax.plot(*mean.T, label="estimate")
+    shown = np.flatnonzero(np.isfinite(cov).all(axis=(1, 2)))[:: every or max(len(mean) // 20, 1)]
+    regions, turn = gaussian.ellipsoid(cov[shown], probability), np.linspace(0, 2 * np.pi, 61)
+    for centre, axes, radii in zip(
+        mean[shown], np.asarray(regions.axes), np.asarray(regions.radii), strict=True
+    ):
+        outline = centre[:, None] + (axes * radii) @ np.array([np.cos(turn), np.sin(turn)])
+        ax.fill(*outline, color=line.get_color(), alpha=0.2, linewidth=0)
+    if truth is not None:
+        ax.plot(*np.asarray(as_array("truth", truth))[:, pair].T, "k--", linewidth=1, label="truth")
+    ax.legend()
+    return ax
+
+
+def consistency(study: Any, statistic: str = "nees", *, ax: Any = None) -> Any:
+    """A study's mean `"nees"` or `"nis"`, against the band of its verdict.
+
+    >>> study = jkf.monte_carlo(jax.random.key(0), jkf.models.local_level(P0=1.0), 20, 2000)
+    >>> jkf.plot.consistency(study, "nis").get_ylabel()
+    'mean NIS'
+    """
+    values = _field(study, one_of("statistic", statistic, ("nees", "nis")), 1)
+    ax = _axes(ax, xlabel="step", ylabel=f"mean {statistic.upper()}")
+    bounds = _field(study, f"{statistic}_bounds", 2)
+    ax.fill_between(np.arange(len(values)), *bounds.T, color="0.88", label="consistent")
+    ax.plot(values, label=statistic.upper())
+    ax.legend()
+    return ax
+
+
+def errors(study: Any, *, ax: Any = None) -> Any:
+    """A study's RMSE in each state, against the error that the filter predicts.
+
+    >>> study = jkf.monte_carlo(jax.random.key(0), jkf.models.local_level(P0=1.0), 20, 2000)
+    >>> len(jkf.plot.errors(study).lines)
+    2
+    """
+    rmse, predicted = _field(study, "rmse", 2), _field(study, "predicted_std", 2)
+    ax = _axes(ax, xlabel="step", ylabel="RMSE, and its prediction (dashed)")
+    for state in range(rmse.shape[1]):
+        (line,) = ax.plot(rmse[:, state], label=f"state {state}")
+        ax.plot(predicted[:, state], "--", color=line.get_color())
+    ax.legend()
+    return ax
+
+
+def gains(result: Any, *, ax: Any = None) -> Any:
+    """Each entry of the gain over time, from a filter's result or a `gain_schedule`.
+
+    >>> len(jkf.plot.gains(jkf.gain_schedule(jkf.models.constant_velocity(), 10)).lines)
+    2
+    """
+    gain, ax = _field(result, "gain", 3), _axes(ax, xlabel="step", ylabel="gain")
+    for state, sensor in np.ndindex(gain.shape[1:]):
+        ax.plot(gain[:, state, sensor], label=f"state {state}, sensor {sensor}")
+    ax.legend()
+    return ax
+
+
+def poles(schedule: Any, *, ax: Any = None) -> Any:
+    """The poles of a `gain_schedule` in the complex plane, coloured by step.
+
+    >>> jkf.plot.poles(jkf.gain_schedule(jkf.models.constant_velocity(), 10)).get_xlabel()
+    'real part'
+    """
+    values, turn = _field(schedule, "poles", 2), np.linspace(0, 2 * np.pi, 181)
+    ax = _axes(ax, xlabel="real part", ylabel="imaginary part", aspect="equal")
+    ax.plot(np.cos(turn), np.sin(turn), color="0.7", linewidth=1)
+    dots = ax.scatter(values.real, values.imag, c=np.indices(values.shape)[0], s=14)
+    ax.figure.colorbar(dots, ax=ax, label="step")
+    return ax
+
+
+def history(fit: Any, *, ax: Any = None) -> Any:
+    """How far a fit's log-likelihood was from its last value, at each step.
+
+    >>> model = jkf.Model(F=0.0, H=1.0, Q=1.0, R=1.0, P0=1.0)
+    >>> jkf.plot.history(jkf.fit(model, [2.0, -2.0, 2.0, -2.0], free="R")).get_xlabel()
+    'step'
+    """
+    values = _field(fit, "history", 1)[: int(fit.steps) + 1]
+    ax = _axes(ax, xlabel="step", ylabel="log-likelihood still to gain")
+    ax.plot(values[-1] - values, ".-")
+    ax.set_yscale("symlog", linthresh=1e-3)
+    return ax
