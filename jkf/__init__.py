@@ -10,6 +10,7 @@ from jkf._inference.filtering import FilterResult, filter
 from jkf._inference.forecasting import Forecast, forecast
 from jkf._inference.likelihood import log_likelihood
 from jkf._inference.online import UpdateResult, init, predict, update
+from jkf._inference.posterior import sample_posterior
 from jkf._inference.schedule import Schedule, gain_schedule
 from jkf._inference.simulation import simulate
 from jkf._inference.smoothing import SmoothResult, smooth
@@ -18,6 +19,7 @@ from jkf._model.base import stack
 from jkf._model.continuous import ContinuousModel
 from jkf._model.foreign import from_system
 from jkf._model.linear import Model
+from jkf._model.nonlinear import NonlinearModel
 from jkf._model.shapes import per_step
 from jkf._model.status import FilterWarning, Status
 from jkf._model.storage import load, save
@@ -41,6 +43,7 @@ __all__ = [
     "FitStatus",
     "Forecast",
     "Model",
+    "NonlinearModel",
     "Run",
     "Schedule",
     "SmoothResult",
@@ -71,6 +74,7 @@ __all__ = [
     "plot",
     "positive",
     "predict",
+    "sample_posterior",
     "save",
     "simulate",
     "smooth",

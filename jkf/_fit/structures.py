@@ -11,6 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from jkf._linalg.factor import is_semidefinite, ldl, root
 from jkf._linalg.products import diagonal, eps, gram, identity, symmetrize
@@ -56,6 +57,7 @@ class Part:
     shift       added to the masked entries, the same at every step
     factor      the Cholesky factor of the masked blocks of a covariance
     entries     a covariance's masked entries, whose validity the likelihood guards
+    tree        added to every number in the `params` of a nonlinear model
     mix         A in A S[t] Aᵀ, for a per-step covariance
     """
 
@@ -73,6 +75,8 @@ class Part:
         return np.nonzero(self.mask if self.kind == "shift" else np.tril(self.mask))
 
     def start(self, given: Array) -> Array:
+        if self.kind == "tree":
+            return jnp.zeros_like(ravel_pytree(given)[0])
         if self.kind == "scale":
             return jnp.ones(1, given.dtype)
         if self.kind == "shift":
@@ -87,6 +91,9 @@ class Part:
         return jnp.where(on_diagonal & (factor == 0), jnp.diag(nudge), factor)[self.places]
 
     def build(self, numbers: Array, given: Array) -> Array:
+        if self.kind == "tree":
+            values, unravel = ravel_pytree(given)
+            return unravel(values + numbers)
         if self.kind == "scale":
             return given * numbers[0] ** (2 if self.name in COVARIANCES else 1)
         placed = jnp.zeros(self.shape, given.dtype).at[self.places].set(numbers)
@@ -134,6 +141,10 @@ def _read_part(model: Any, name: str, structure: Any) -> Part:
     given, varies = vars(model)[name], name in model.varying
     if given is None or isinstance(given, str):
         raise ValueError(f"{name} cannot be free, because it is {given!r}. Give a first guess.")
+    if name == "params":
+        if structure is not None:
+            raise ValueError("params is free as a whole. To free a part of it, use jkf.fit_params.")
+        return Part(name, "tree")
     if structure is None:
         structure = "scale" if varies and name in COVARIANCES else "full"
     if isinstance(structure, str) and structure == "scale":
@@ -180,7 +191,7 @@ class FreeFields:
 
     @property
     def has_shifts(self) -> bool:
-        return any(part.kind == "shift" for part in self.parts)
+        return any(part.kind in ("shift", "tree") for part in self.parts)
 
     def start(self, model: Any) -> list[Array]:
         return [part.start(_field(model, part.name)) for part in self.parts]

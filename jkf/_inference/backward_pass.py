@@ -3,11 +3,12 @@
 from typing import Any
 
 from jkf._inference.problem import Problem
+from jkf._model.fields import Fields
 from jkf._steps.backward import Trace
 from jkf._steps.update import Step
 
 
-def leave_trace(step: Step, *, with_state: bool) -> Trace:
+def leave_trace(step: Step, *, with_state: bool, with_fields: bool = False) -> Trace:
     correction = step.gains.correction
     return Trace(
         epoch=step.epoch,
@@ -17,6 +18,9 @@ def leave_trace(step: Step, *, with_state: bool) -> Trace:
         innovation=step.update.innovation,
         mean=step.update.mean if with_state else None,
         posterior=correction.posterior if with_state else None,
+        linearized=Fields(**{name: getattr(step.fields, name) for name in "FHQR"})
+        if with_fields
+        else Fields(),
     )
 
 

@@ -19,7 +19,15 @@ from jkf._steps import forward
 from jkf._steps.forward import Gains
 from jkf._steps.gaussian import Noise, Spread
 from jkf._steps.many_sensors import SeparateNoise
-from jkf._steps.update import Step, next_mean, take_measurement
+from jkf._steps.update import (
+    Context,
+    Step,
+    Wrap,
+    measurement_noise,
+    move,
+    take_measurement,
+    unwrapped,
+)
 
 
 def rounding_sizes(cov: Array) -> Array:
@@ -41,33 +49,21 @@ class Outcome(NamedTuple):
     records: Any
 
 
-class Context(NamedTuple):
-    """What every step reads."""
-
-    constant: Fields
-    r: Any
-    q: Noise | None
-    gate: Any
-
-    def measurement_noise(self, fields: Fields, form: str) -> Noise:
-        return self.r or Noise.of(fields.R, form == "sqrt")
-
-
-def _advance(context: Context, gains: Gains, now: Fields) -> tuple[Spread, Gains]:
-    fields = context.constant | now
-    spread = forward.predict_spread(gains.correction.posterior, fields, context.q, gains.coupling)
-    status = jnp.maximum(gains.status, forward.noise_status(fields, now.present()))
-    return spread, gains._replace(status=status)
+def _checked(gains: Gains, fields: Fields, now: Fields) -> Gains:
+    """The gains, with the status of this step's own noise covariances."""
+    return gains._replace(
+        status=jnp.maximum(gains.status, forward.noise_status(fields, now.present()))
+    )
 
 
 @partial(jax.jit, static_argnums=0)
 def _covariance_half(form: str, context: Context, spread: Spread, x: tuple[Array, Fields]) -> Any:
     t, fields = x[0], context.constant | x[1]
-    noise = context.measurement_noise(fields, form)
+    noise = measurement_noise(form, context.r, fields)
     gains = forward.update_spread(form, spread, fields, noise, ~jnp.isnan(fields.y))
-    spread, gains = _advance(context, gains, x[1])
+    spread = forward.predict_spread(gains.correction.posterior, fields, context.q, gains.coupling)
     ahead = forward.predictor_gain(fields.F, fields.H, gains.correction.gain, gains.noise_gain)
-    return spread, (gains, ahead, t)
+    return spread, (_checked(gains, fields, x[1]), ahead, t)
 
 
 @jax.jit
@@ -84,15 +80,19 @@ def _mean_step(
     return (mean, tally.add(step, x[0])), step
 
 
-@partial(jax.jit, static_argnums=0)
-def whole_step(form: str, context: Context, carry: Any, _: None, x: tuple[Array, Fields]) -> Any:
-    (mean, tally, spread), t, fields = carry, x[0], context.constant | x[1]
-    noise = context.measurement_noise(fields, form)
-    step = take_measurement(form, mean, spread, fields, noise, context.gate)
-    spread, gains = _advance(context, step.gains, x[1])
-    step = step._replace(gains=gains, epoch=t)
-    mean = next_mean(step.update.mean, step.update.noise_mean, fields)
-    return (mean, tally.add(step, t), spread), step
+@partial(jax.jit, static_argnums=(0, 1))
+def whole_step(
+    form: str, wrap: Wrap, context: Context, carry: Any, _: None, x: tuple[Array, Fields]
+) -> Any:
+    (mean, tally, spread), (t, now) = carry, x
+    step = take_measurement(form, context, mean, spread, context.constant | now, wrap)
+    gains, update = _checked(step.gains, context.constant | now, now), step.update
+    revealed = update.noise_mean, gains.coupling
+    mean, spread, fields = move(
+        context, update.mean, gains.correction.posterior, revealed, step.fields, wrap
+    )
+    step = step._replace(fields=fields, gains=gains, epoch=t)
+    return (mean, wrap(lambda inputs: Tally.add(*inputs))((tally, step, t)), spread), step
 
 
 def prepare(problem: Problem, form: str) -> tuple[Context, Any, Tally]:
@@ -104,9 +104,13 @@ def prepare(problem: Problem, form: str) -> tuple[Context, Any, Tally]:
         constant = constant._replace(R=None)
     if (constant | problem.varying).N is None or constant.present() >= set("QRN"):
         status = jnp.maximum(status, forward.noise_status(constant, constant.present()))
+    r: Any
     r, q = (None if a is None else Noise.of(a, form == "sqrt") for a in (constant.R, constant.Q))
-    separate = None if problem.variances is None else SeparateNoise(problem.variances)
-    context = Context(problem.constant, separate or r, q, problem.gate)
+    if problem.variances is not None:
+        r = SeparateNoise(problem.variances)
+    if problem.functions is not None and problem.functions.method == "unscented":
+        r = q = None  # the sigma points add to both at each step
+    context = Context(problem.constant, r, q, problem.gate, problem.functions)
     return context, spread, Tally.start(status, problem.varying.y)
 
 
@@ -120,7 +124,13 @@ def forward_pass(
     context, spread, tally = prepare(problem, form)
     xs = problem.varying
     if problem.is_coupled:
-        recursion = Recursion(no_covariance_half, partial(recorded, partial(whole_step, form)))
+
+        def with_wrap(wrap: Wrap) -> Recursion:
+            return Recursion(no_covariance_half, partial(recorded, partial(whole_step, form, wrap)))
+
+        recursion = with_wrap(unwrapped)._replace(
+            in_parts=with_wrap if problem.holds_user_code else None
+        )
         _, (mean, tally, spread), records = run(
             recursion, context, None, (problem.mean, tally, spread), xs
         )

@@ -100,8 +100,11 @@ def _differentiate(form: str, primals: Any, tangents: Any) -> tuple[Likelihood, 
     (problem,), (change,) = primals, tangents
     fields = change.constant | change.varying
     wanted = frozenset(name for name in fields.present() if _moves(getattr(fields, name)))
-    if problem.spread.flat is not None and (wanted & {"F", "H"} or _moves(change.spread.flat)):
-        # The closed form leaves out how F and H turn the flat directions.
+    turns_flat = problem.spread.flat is not None and (
+        wanted & {"F", "H"} or _moves(change.spread.flat)
+    )
+    if turns_flat or problem.functions is not None:
+        # The closed form leaves out how flat directions turn, and how a linearisation moves.
         return jvp_of_moving(partial(_value_job, form, run_every_step), problem, change)
 
     job = partial(_score_job, form, wanted)

@@ -25,11 +25,11 @@ from jkf._linalg.products import mv
 from jkf._loop.batching import over_batch
 from jkf._model import data
 from jkf._model.fields import split_fields
+from jkf._model.nonlinear import functions_of
 from jkf._model.results import result
 from jkf._model.status import Status, report
 from jkf._steps import forward
-from jkf._steps.gaussian import Noise
-from jkf._steps.update import next_mean, take_measurement
+from jkf._steps.update import Context, move, take_measurement
 
 
 @result
@@ -82,8 +82,8 @@ def init(model: Any, *, form: str = "joseph") -> State:
 
 def _update_one(model: Any, state: State, y: Array, u: Any, gate: Any) -> Any:
     fields = split_fields(model)[0]._replace(y=y, u=u)
-    noise = Noise.of(fields.R, state.form == "sqrt")
-    step = take_measurement(state.form, state.mean, state._spread, fields, noise, gate)
+    context = Context(fields, gate=gate, functions=functions_of(model))
+    step = take_measurement(state.form, context, state.mean, state._spread, fields)
     tally = (
         Tally.start(forward.noise_status(fields, {"R"}), y).add(step, 0).closed(step.update.mean, 0)
     )
@@ -134,9 +134,11 @@ def update(
 
 def _predict_one(model: Any, state: State, u: Any) -> tuple[State, Array]:
     fields = split_fields(model)[0]._replace(u=u, N=None)
-    noise_mean, coupling = state._revealed or (None, None)
-    mean = next_mean(state.mean, noise_mean, fields)
-    spread = forward.predict_spread(state._spread, fields, None, coupling)
+    context, revealed = (
+        Context(fields, functions=functions_of(model)),
+        state._revealed or (None, None),
+    )
+    mean, spread, _ = move(context, state.mean, state._spread, revealed, fields)
     finite = jnp.isfinite(jnp.sum(mean) + jnp.sum(spread.cov))
     status = forward.worst((~finite, Status.NOT_FINITE))
     status = jnp.maximum(status, forward.noise_status(fields, {"Q"}))

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jkf._inference.forward_pass import Context, Outcome, prepare, whole_step
+from jkf._inference.forward_pass import Outcome, prepare, whole_step
 from jkf._inference.problem import Arguments, Problem
 from jkf._linalg.associative import Affine, Stretch
 from jkf._linalg.products import mm, mv
@@ -19,7 +19,7 @@ from jkf._model.fields import Fields
 from jkf._model.status import Status
 from jkf._steps import forward
 from jkf._steps.gaussian import Spread, cancelled
-from jkf._steps.update import Step, next_mean, take_measurement
+from jkf._steps.update import Context, Step, move, take_measurement, unwrapped
 
 
 def check_parallel(arguments: Arguments, form: str) -> None:
@@ -45,24 +45,23 @@ def shifted(first: Any, rest: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), first, rest)
 
 
-def _measure(form: str, context: Context, mean: Array, cov: Array, fields: Fields) -> Step:
-    noise = context.measurement_noise(fields, form)
-    return take_measurement(form, mean, Spread(cov), fields, noise, None)
-
-
 def _transition(form: str, context: Context, now: Fields) -> Affine:
     """From this state to the next, given this step's measurement."""
     fields = context.constant | now
-    origin = jnp.zeros_like(fields.F[0])
-    step = _measure(form, context, origin, jnp.zeros_like(fields.F), fields)
-    f, noise = forward.decoupled(fields, context.q, step.gains.coupling, False)
-    return Affine(f, next_mean(origin, step.update.noise_mean, fields), noise.cov)
+    origin, known = jnp.zeros_like(fields.F[0]), Spread(jnp.zeros_like(fields.F))
+    step = take_measurement(form, context, origin, known, fields)
+    mean, noise, _ = move(
+        context, origin, known, (step.update.noise_mean, step.gains.coupling), fields
+    )
+    return Affine(
+        forward.decoupled(fields, context.q, step.gains.coupling, False)[0], mean, noise.cov
+    )
 
 
 def _stretch(form: str, context: Context, arrival: Affine, now: Fields) -> tuple[Stretch, Array]:
     """One step, and whether it measures the state before it without any noise."""
     fields = context.constant | now
-    step = _measure(form, context, arrival.mean, arrival.cov, fields)
+    step = take_measurement(form, context, arrival.mean, Spread(arrival.cov), fields)
     correction, seen = step.gains.correction, mm(fields.H, arrival.matrix)
     end = Affine(
         arrival.matrix - mm(correction.gain, seen), step.update.mean, correction.posterior.cov
@@ -86,7 +85,7 @@ def parallel_pass(problem: Problem, form: str, record: Callable[[Step], Any]) ->
     def step(before: Affine, exact: Array, t: Array, now: Fields) -> Any:
         start = tally.with_fault(forward.worst((exact, Status.NEEDS_NOISE)), t)
         after, seen = whole_step(
-            form, context, (before.mean, start, Spread(before.cov)), None, (t, now)
+            form, unwrapped, context, (before.mean, start, Spread(before.cov)), None, (t, now)
         )
         return after, record(seen)
 

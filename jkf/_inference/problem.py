@@ -17,6 +17,7 @@ from jkf._loop.batching import over_batch
 from jkf._model import data
 from jkf._model.arrays import common_dtype, concrete, one_of
 from jkf._model.fields import Fields, split_fields
+from jkf._model.nonlinear import functions_of
 from jkf._model.shapes import PerStep
 from jkf._model.status import Status, all_known_ok, report
 from jkf._steps.conditioning import FORMS
@@ -46,6 +47,7 @@ class Problem(NamedTuple):
     """What was wrong before the first step."""
     gate: Any = None
     """The largest NIS to accept, for each number of degrees of freedom."""
+    functions: Any = None
     variances: Any = None
     """The diagonal of R, where that is all of R and worth knowing."""
 
@@ -54,7 +56,7 @@ class Problem(NamedTuple):
         r, fields = self.constant.R, self.constant | self.varying
         if r is None or len(r) <= max(2 * SMALL, 3 * len(self.mean)):
             return solve(self)
-        if fields.N is not None or fields.gain is not None:
+        if fields.N is not None or fields.gain is not None or self.functions is not None:
             return solve(self)
         variances = diagonal(r)
         separate = jnp.all(variances > 0) & (jnp.count_nonzero(r) == len(r))
@@ -63,9 +65,13 @@ class Problem(NamedTuple):
         )
 
     @property
+    def holds_user_code(self) -> bool:
+        return self.functions is not None
+
+    @property
     def is_coupled(self) -> bool:
         """Whether the covariance depends on the data's values."""
-        return self.gate is not None
+        return self.gate is not None or self.functions is not None
 
     @property
     def has_constant_gains(self) -> bool:
@@ -151,19 +157,27 @@ def pose(
         varying = varying._replace(gain=gain.values)
     else:
         constant = constant._replace(gain=gain)
-    return flow.alike(Problem(constant, varying._replace(y=y, u=u), mean, spread, status, gate))
+    return flow.alike(
+        Problem(
+            constant, varying._replace(y=y, u=u), mean, spread, status, gate, functions_of(model)
+        )
+    )
 
 
-def for_each_series(solve: Callable[[Problem], Any], arguments: Arguments) -> Any:
+def for_each_series(
+    solve: Callable[..., Any], arguments: Arguments, **more: tuple[Any, int]
+) -> Any:
+    """`solve(problem)` over the batch, and over `more` arguments given as `(value, rank)`."""
     model, y, u, state, gate, gain = arguments
     model, state, y, u, gain = in_one_dtype(model, state, y, u, gain)
     return over_batch(
-        lambda **series: solve(pose(**series, gate=gate)),
+        lambda model, y, u, state, gain, **own: solve(pose(model, y, u, state, gate, gain), **own),
         model=(model, None),
         y=(y, 2),
         u=(u, 2),
         state=(state, None),
         gain=(gain, 3 if isinstance(gain, PerStep) else 2),
+        **more,
     )
 
 

@@ -16,9 +16,11 @@ from jkf._linalg.factor import is_semidefinite, ldl
 from jkf._linalg.products import mm, mv, symmetrize
 from jkf._loop.batching import batch_shape, over_batch
 from jkf._loop.dispatch import run_means
+from jkf._loop.recursion import Recursion, no_covariance_half, run_every_step
 from jkf._model import data
 from jkf._model.arrays import as_count
 from jkf._model.fields import split_fields
+from jkf._model.nonlinear import functions_of
 from jkf._steps import forward
 
 
@@ -28,7 +30,7 @@ def covariance_factor(cov: Array) -> Array:
     return jnp.where(is_semidefinite(cov), ldl(cov).factor(), jnp.nan)
 
 
-def _noise_factor(q: Array, r: Array, n: Any, g: Any, e: Any) -> tuple[Array, Array]:
+def noise_factors(q: Array, r: Array, n: Any, g: Any, e: Any) -> tuple[Array, Array]:
     """The maps from one vector of standard normals to G w and to E v."""
     n = jnp.zeros((len(q), len(r)), q.dtype) if n is None else n
     joint = covariance_factor(jnp.block([[q, n], [n.T, r]]))
@@ -52,28 +54,33 @@ def standard_normals(key: Array, size: int, dtype: Any) -> Array:
     return jnp.where(bits & 1 == 0, depth, -depth).astype(dtype)
 
 
-def _step(constant: Any, x: Array, _: None, now: Any) -> tuple[Array, tuple[Array, Array]]:
-    _, ((own, own_factors), draws) = now
-    fields, (process, measurement) = constant[0] | own, own_factors or constant[1]
-    y = forward.expected_measurement(x, fields) + mv(measurement, draws)
-    return forward.expected_state(x, fields) + mv(process, draws), (x, y)
+def _step(context: Any, x: Array, _: None, now: Any) -> tuple[Array, tuple[Array, Array]]:
+    (constant, factors, functions), (_, ((own, own_factors), draws)) = context, now
+    fields, (process, measurement) = constant | own, own_factors or factors
+    if functions is None:
+        following, y = forward.expected_state(x, fields), forward.expected_measurement(x, fields)
+    else:
+        following, y = functions.transition(x, fields.u), functions.measurement(x, fields.u)
+    return following + mv(process, draws), (x, y + mv(measurement, draws))
 
 
 def simulate_one(key: Array, model: Any, u: Any, steps: int) -> tuple[Array, Array]:
     constant, varying = split_fields(model)
     axes = [0 if name in model.varying else None for name in "QRNGE"]
-    factor_of = jax.vmap(_noise_factor, axes) if 0 in axes else _noise_factor
+    factor_of = jax.vmap(noise_factors, axes) if 0 in axes else noise_factors
     factors = factor_of(*map(vars(model).get, "QRNGE"))
 
     states, noises = len(model.m0), factors[0].shape[-1]
     normals = standard_normals(key, states + steps * noises, model.m0.dtype)
     first = model.m0 + mv(covariance_factor(prior_spread(model)[0].cov), normals[:states])
-    context = (constant, None if 0 in axes else factors)
+    context = (constant, None if 0 in axes else factors, functions_of(model))
     xs = (
         (varying._replace(u=u), factors if 0 in axes else None),
         normals[states:].reshape(steps, noises),
     )
-    return run_means(_step, context, first, xs)
+    if functions_of(model) is None:
+        return run_means(_step, context, first, xs)
+    return run_every_step(Recursion(no_covariance_half, _step), context, None, first, xs)[2]
 
 
 def read_key(key: Any) -> Array:

@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jkf._inference.backward_pass import epoch_pattern, leave_trace
-from jkf._inference.forward_pass import forward_pass, rounding_sizes
+from jkf._inference.forward_pass import Outcome, forward_pass, rounding_sizes
 from jkf._inference.parallel import check_parallel, parallel_pass, running_total
 from jkf._inference.problem import (
     Arguments,
@@ -22,11 +22,13 @@ from jkf._inference.state import State
 from jkf._linalg.associative import Affine
 from jkf._linalg.products import mv
 from jkf._loop.dispatch import run_job
-from jkf._loop.recursion import Recursion, Runner
+from jkf._loop.recursion import Recursion, Runner, no_covariance_half, run_every_step
+from jkf._model.arrays import as_count
 from jkf._model.fields import Fields
 from jkf._model.results import result
 from jkf._steps import backward
-from jkf._steps.gaussian import outer_flat, unbounded
+from jkf._steps.forward import Coupling, predict_spread
+from jkf._steps.gaussian import Spread, outer_flat, unbounded
 
 
 @result
@@ -47,7 +49,7 @@ class SmoothResult:
 @partial(jax.jit, static_argnums=0)
 def _covariance_half(form: str, constant: Fields, later: Any, x: Any) -> Any:
     _, (trace, now) = x
-    fields = constant | now
+    fields = constant | now | trace.linearized
     back = backward.adjoint(later[0], fields, trace)
     smoothed = backward.smooth_spread(form, *later, back, fields, trace)
     return (back.n, smoothed.cov, smoothed.flat_cov), (back, smoothed)
@@ -57,7 +59,7 @@ def _covariance_half(form: str, constant: Fields, later: Any, x: Any) -> Any:
 def _mean_half(constant: Fields, later: Any, terms: Any, x: Any) -> Any:
     (r, next_move), (back, smoothed), (_, (trace, now)) = later, terms, x
     move = mv(smoothed.from_r, r) + mv(smoothed.from_next, next_move)
-    _, r = backward.step_back(r, back, constant | now, trace)
+    _, r = backward.step_back(r, back, constant | now | trace.linearized, trace)
     cov, cross_cov = smoothed.cov, smoothed.cross_cov
     if smoothed.flat_cov is not None:
         cov = unbounded(cov, smoothed.flat_cov)
@@ -92,32 +94,72 @@ def _in_parallel(form: str, constant: Fields, later: Any, zero: Any, xs: Any) ->
     return jax.vmap(step)((n, cov, None), (r, move), xs)[3]
 
 
-def _job(form: str, run: Runner | None, problem: Problem) -> SmoothResult:
-    """Without a runner, both passes are parallel."""
-    one_pass = partial(forward_pass, run) if run else parallel_pass
-    out = one_pass(problem, form, partial(leave_trace, with_state=True))
-    last, zero, tally = out.spread, (jnp.zeros_like(out.mean),) * 2, out.tally
-    later = (
-        jnp.zeros_like(last.cov),
-        last.cov,
-        None if last.flat is None else outer_flat(last.flat),
-    )
-    inputs = (problem.constant, later, zero, (out.records, problem.varying._replace(y=None)))
+def traced_pass(run: Runner | None, form: str, problem: Problem) -> Outcome:
+    """The filter's pass, with all that a smoother needs. Without a runner, it is parallel."""
+    record = partial(leave_trace, with_state=True, with_fields=problem.functions is not None)
+    return forward_pass(run, problem, form, record) if run else parallel_pass(problem, form, record)
+
+
+def _knowing_nothing_later(next_spread: Spread) -> tuple[Any, Any]:
+    """Where a pass back starts: its spread and its means."""
+    cov, _, flat = next_spread
+    zero = jnp.zeros_like(cov)
+    return (zero, cov, None if flat is None else outer_flat(flat)), (zero[0], zero[0])
+
+
+def pass_back(run: Runner | None, form: str, problem: Problem, out: Outcome) -> Any:
+    """The smoothed means, covariances and cross-covariances."""
+    xs = (out.records, problem.varying._replace(y=None))
+    inputs = (problem.constant, *_knowing_nothing_later(out.spread), xs)
     if run is None:
-        mean, cov, cross_cov = _in_parallel(form, *inputs)
-    else:
-        recursion = Recursion(
-            partial(_covariance_half, form), _mean_half, epoch_pattern(problem), _sizes
+        return _in_parallel(form, *inputs)
+    recursion = Recursion(
+        partial(_covariance_half, form), _mean_half, epoch_pattern(problem), _sizes
+    )
+    return run(recursion, *inputs, reverse=True)[2]
+
+
+def _with_fixed_lag(run: Runner, form: str, lag: int, problem: Problem, out: Outcome) -> Any:
+    """A short pass back to each step. Those within `lag` of the end share the last window."""
+    windows = len(problem.varying.y) - lag
+    back = Recursion(partial(_covariance_half, form), _mean_half)
+
+    def window(constant: Fields, xs: Any, first: Any) -> Any:
+        traces, varying = own = jax.tree.map(
+            lambda a: lax.dynamic_slice_in_dim(a, first, lag + 1), xs
         )
-        mean, cov, cross_cov = run(recursion, *inputs, reverse=True)[2]
+        trace, now = jax.tree.map(lambda a: a[-1], (traces, varying))
+        fields = constant | now | trace.linearized
+        coupling = None if trace.noise_gain is None else Coupling.of(trace.noise_gain, fields)
+        start = _knowing_nothing_later(predict_spread(trace.posterior, fields, None, coupling))
+        return run_every_step(back, constant, *start, own, reverse=True)[2]
+
+    def first_of_window(context: Any, _: None, __: None, x: Any) -> tuple[None, Any]:
+        return None, jax.tree.map(lambda a: a[0], window(*context, x[0]))
+
+    context = (problem.constant, (out.records, problem.varying._replace(y=None)))
+    each = Recursion(no_covariance_half, first_of_window)
+    early = run(each, context, None, None, jnp.zeros(windows - 1, bool))[2]
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), early, window(*context, windows - 1))
+
+
+def _job(form: str, lag: int | None, run: Runner | None, problem: Problem) -> SmoothResult:
+    out = traced_pass(run, form, problem)
+    if run is None or lag is None or lag >= len(problem.varying.y) - 1:
+        mean, cov, cross_cov = pass_back(run, form, problem, out)
+    else:
+        mean, cov, cross_cov = _with_fixed_lag(run, form, lag, problem, out)
+    tally = out.tally
     return SmoothResult(
         mean, cov, cross_cov[:-1], tally.log_likelihood, tally.status, tally.failed_step
     )
 
 
-@partial(jax.jit, static_argnames=("form", "parallel"))
-def run_smoother(arguments: Arguments, form: str, parallel: bool = False) -> SmoothResult:
-    job = partial(_job, form)
+@partial(jax.jit, static_argnames=("form", "parallel", "lag"))
+def run_smoother(
+    arguments: Arguments, form: str, parallel: bool = False, lag: int | None = None
+) -> SmoothResult:
+    job = partial(_job, form, lag)
     return for_each_series(partial(job, None) if parallel else partial(run_job, job), arguments)
 
 
@@ -128,10 +170,13 @@ def smooth(
     *,
     form: str | None = None,
     gate: Any = None,
+    lag: int | None = None,
     parallel: bool = False,
     state: State | None = None,
 ) -> SmoothResult:
     """Estimate each state from all the measurements. The arguments are those of `filter`.
+
+    With `lag`, step t uses only the measurements up to t + lag, at `lag` times the cost.
 
     >>> model = jkf.Model(F=1.0, H=1.0, Q=1.0, R=1.0, P0=1.0)
     >>> print(jkf.smooth(model, [1.0, 2.0, 3.0]).mean[:, 0].round(4))
@@ -139,8 +184,11 @@ def smooth(
     """
     arguments = read_arguments(model, y, u, state, gate)
     form = read_form(form, state)
+    lag = None if lag is None else as_count("lag", lag, least=0)
+    if parallel and lag is not None:
+        raise ValueError("parallel=True cannot be used with lag. Use parallel=False.")
     if parallel:
         check_parallel(arguments, form)
-    out = run_smoother(arguments, form, bool(parallel))
+    out = run_smoother(arguments, form, bool(parallel), lag)
     conclude(arguments.y, out.status, out.failed_step)
     return out

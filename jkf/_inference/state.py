@@ -48,7 +48,7 @@ class State:
 
 
 def nothing_revealed(model: Any, mean: Array) -> tuple[Array, Coupling] | None:
-    if model.N is None:
+    if getattr(model, "N", None) is None:
         return None
     zeros = jnp.zeros((len(mean), len(mean)), mean.dtype)
     return jnp.zeros_like(mean), Coupling(zeros, zeros)

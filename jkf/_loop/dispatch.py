@@ -76,7 +76,16 @@ def fastest(function: Callable[[Any], Any], *, own_arithmetic: bool = True) -> C
     return lambda problem: lax.platform_dependent(problem, cpu=on_cpu, default=compiled)
 
 
-def _shared_if_possible(job: Job, single: Any, problem: Any, size: int, marks: Any) -> Any:
+def _run_in_parts(recursion: Recursion, *args: Any, reverse: bool = False) -> Any:
+    """A runner that keeps a user's functions out of the kernels, and so under a plain `vmap`."""
+    if recursion.in_parts is not None:
+        return run_every_step(recursion.in_parts(batching_in_turn), *args, reverse=reverse)
+    return batching_in_turn(lambda args: run_until_settled(recursion, *args, reverse=reverse))(args)
+
+
+def _shared_if_possible(
+    job: Job, single: Any, problem: Any, no_gaps: bool, size: int, marks: Any
+) -> Any:
     """Whether gaps are shared shows only at run time, so both routes are compiled."""
     if size < LANES or not problem.is_one_system(marks):
         return None
@@ -85,7 +94,7 @@ def _shared_if_possible(job: Job, single: Any, problem: Any, size: int, marks: A
     apart = partial(as_one_kernel, partial(in_turn, single, marks))
 
     def either(batch: Any) -> Any:
-        same = batch.has_same_gaps()
+        same = no_gaps or batch.has_same_gaps()
         return (
             shared(batch)
             if same is True
@@ -107,15 +116,22 @@ def jvp_of_moving(function: Callable[[Any], Any], primal: Any, tangent: Any) -> 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
 
 
-def run_job(job: Job, problem: Any, *, share_gains: bool = False) -> Any:
-    """`job(runner, problem)`. `share_gains` suits jobs that make one pass forward."""
+def run_job(job: Job, problem: Any, *, share_gains: bool = False, no_gaps: bool = False) -> Any:
+    """`job(runner, problem)`. `share_gains` suits jobs that make one pass forward.
+
+    `no_gaps` promises complete data, which spares compiling the route for different gaps.
+    """
 
     def routed(runner: Runner, problem: Any) -> Any:
         return problem.by_shortest_route(partial(job, runner))
 
     single, plain = jax.jit(partial(routed, run_until_settled)), partial(job, run_every_step)
-    first_axis = partial(_shared_if_possible, routed, single, problem) if share_gains else None
+    first_axis = (
+        partial(_shared_if_possible, routed, single, problem, no_gaps) if share_gains else None
+    )
     on_cpu = batching_in_turn(single, first_axis)
+    if problem.holds_user_code:
+        on_cpu = partial(job, _run_in_parts)
 
     @jax.custom_jvp
     def call(problem: Any) -> Any:
@@ -138,8 +154,9 @@ class _Means(NamedTuple):
     def is_one_system(self, marks: "_Means") -> bool:
         return not any(jax.tree.leaves(marks.context))
 
-    def has_same_gaps(self) -> bool:
-        return True
+    @property
+    def holds_user_code(self) -> bool:
+        return False
 
 
 def run_means(step: Callable[..., Any], context: Any, carry: Any, xs: Any) -> Any:
@@ -148,4 +165,4 @@ def run_means(step: Callable[..., Any], context: Any, carry: Any, xs: Any) -> An
     def job(run: Runner, means: _Means) -> Any:
         return run(Recursion(no_covariance_half, step), means.context, None, *means[1:])[2]
 
-    return run_job(job, _Means(context, carry, xs), share_gains=True)
+    return run_job(job, _Means(context, carry, xs), share_gains=True, no_gaps=True)

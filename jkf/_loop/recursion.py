@@ -22,6 +22,8 @@ class Recursion(NamedTuple):
     """All that the covariance half reads of `x`, or None if that changes at every step."""
     sizes: Callable[[Any], Any] | None = None
     """For each entry of `spread`, the magnitude that its rounding error is relative to."""
+    in_parts: Callable[[Any], "Recursion"] | None = None
+    """If a step calls a user's function: the same recursion, with a wrapper around the rest."""
 
 
 def no_covariance_half(*_: Any) -> tuple[None, None]:

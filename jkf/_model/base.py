@@ -99,7 +99,9 @@ class BaseModel:
         In a batch of models, a new value serves them all, unless it has the batch's axes in
         front of the field's full shape.
         """
-        known = [name for name in self.ARRAYS + self.SETTINGS if name != "varying"]
+        known = [
+            name for name in self.ARRAYS + self.SETTINGS if name != "varying" and name[0] != "_"
+        ]
         for name in changes.keys() - known:
             raise ValueError(
                 f"{type(self).__name__} has no field {name!r}. It has {', '.join(known)}."
@@ -161,9 +163,13 @@ class BaseModel:
             )
         self._check_together()
 
+    def _first_sizes(self, arrays: dict[str, Any]) -> dict[str, int]:
+        """The sizes that are known before any field is read."""
+        return {}
+
     def _shape(self, arrays: dict[str, Any], new: Any, batch: tuple[int, ...]) -> dict[str, int]:
         """Give the new arrays their full shapes, and check that all agree. Returns the sizes."""
-        sizes: dict[str, int] = {}
+        sizes = self._first_sizes(arrays)
         for name, array in arrays.items():
             for noise, loading, size in (("k", "G", "n"), ("l", "E", "m")):
                 if loading not in arrays and size in sizes:

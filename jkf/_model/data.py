@@ -10,6 +10,7 @@ from jkf._model.base import BaseModel
 from jkf._model.checks import check_finite, first_index
 from jkf._model.continuous import ContinuousModel
 from jkf._model.linear import Model
+from jkf._model.nonlinear import NonlinearModel
 from jkf._model.shapes import PerStep
 from jkf._model.status import warn
 
@@ -17,8 +18,10 @@ from jkf._model.status import warn
 def check_model(model: Any) -> None:
     if isinstance(model, ContinuousModel):
         raise ValueError("model is continuous. Pass model.discretize(dt) or model.at_times(times).")
-    if not isinstance(model, Model):
-        raise ValueError(f"model must be a jkf.Model, but it is a {type(model).__name__}.")
+    if not isinstance(model, Model | NonlinearModel):
+        raise ValueError(
+            f"model must be a jkf.Model or jkf.NonlinearModel, but it is a {type(model).__name__}."
+        )
 
 
 def check_linear(model: Any, caller: str) -> None:
@@ -89,21 +92,31 @@ def read_measurements(model: Any, y: Any, *, one_step: bool = False) -> Any:
 
 
 def takes_inputs(model: Any) -> bool:
-    return model.B is not None or model.D is not None
+    return isinstance(model, NonlinearModel) or model.B is not None or model.D is not None
+
+
+def _input_width(model: Model, u: Any, needed_by: str) -> int:
+    loadings = {name: vars(model)[name] for name in "BD" if vars(model)[name] is not None}
+    for name in loadings.keys() & set(needed_by) if u is None else ():
+        raise ValueError(f"The model has {name}, so it needs inputs, but u is None. Pass u.")
+    if u is not None and not loadings:
+        raise ValueError("u was given, but the model has neither B nor D. Add one, or drop u.")
+    return max((loading.shape[-1] for loading in loadings.values()), default=0)
 
 
 def read_inputs(
     model: Any, u: Any, steps: int | None, needed_by: str = "BD", counted: str = ""
 ) -> Any:
     """The inputs for so many steps, or for a single step without a time axis."""
-    loadings = {name: vars(model)[name] for name in "BD" if vars(model)[name] is not None}
+    if isinstance(model, NonlinearModel):
+        u = None if u is None else as_array("u", u)
+        width = 1 if u is None or u.ndim <= (steps is not None) else u.shape[-1]
+        names = needed_by.replace("B", "f").replace("D", "h")
+        model._check_functions(None if u is None else np.empty(width), names)
+    else:
+        width = _input_width(model, u, needed_by)
     if u is None:
-        for name in loadings.keys() & set(needed_by):
-            raise ValueError(f"The model has {name}, so it needs inputs, but u is None. Pass u.")
         return None
-    if not loadings:
-        raise ValueError("u was given, but the model has neither B nor D. Add one, or drop u.")
-    width = next(iter(loadings.values())).shape[-1]
     u = (_read_one_step if steps is None else _read_series)("u", u, width, "input")
     if steps is not None and u.shape[-2] != steps:
         raise ValueError(

@@ -28,6 +28,8 @@ class Trace(NamedTuple):
     innovation: Array
     mean: Any
     posterior: Any
+    linearized: Fields
+    """The linear stand-in for a nonlinear model; empty for a linear one."""
 
 
 class Adjoint(NamedTuple):

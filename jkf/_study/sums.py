@@ -105,7 +105,13 @@ def _chunk_sums(design: Design, numbers: Array, wanted: Array) -> Sums:
 
         def solve(problem: Problem) -> Any:
             problem = problem._replace(varying=problem.varying._replace(truth=x))
-            return run_job(partial(_job, design.form), problem, share_gains=design.dropout is None)
+            complete = design.dropout is None and design.simulator is None
+            return run_job(
+                partial(_job, design.form),
+                problem,
+                share_gains=design.dropout is None,
+                no_gaps=complete,
+            )
 
         records, status = for_each_series(solve, design.arguments(y))
         own = design.statistics and design.statistics(design.run(x, y))
