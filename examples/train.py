@@ -21,7 +21,7 @@ print(
     f"Steady gain {steady.gain.ravel()}; the position's variance grows by {steady.growth[0, 0]:.3f}"
 )
 
-steps = 20
+steps = 30
 speeds = jkf.simulate(jax.random.key(0), train, steps)[1]
 optimal, fixed = jkf.filter(train, speeds), jkf.filter(train, speeds, gain=steady.gain)
 schedule = jkf.gain_schedule(train, steps)

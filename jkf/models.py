@@ -4,7 +4,6 @@ Unless `P0` is given, states that wander start diffuse, and ARMA states start st
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -148,9 +147,7 @@ def seasonal(
     return _wandering(m0, P0, F=scipy.linalg.block_diag(*blocks), H=h, Q=variance, R=R)
 
 
-def arma(
-    ar: Sequence[Any] = (), ma: Sequence[Any] = (), variance: Any = 1.0, *, R: Any = 0.0
-) -> Model:
+def arma(ar: Any = (), ma: Any = (), variance: Any = 1.0, *, R: Any = 0.0) -> Model:
     """y[t] = Σ ar[i] y[t-1-i] + e[t] + Σ ma[i] e[t-1-i], where e has this `variance`.
 
     >>> print(jkf.init(jkf.models.arma([0.9])).cov.round(4))

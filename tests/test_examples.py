@@ -1,6 +1,7 @@
 import runpy
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
 
 from tests.cases import ROOT, close
@@ -41,3 +42,19 @@ def test_co2(run):
 def test_learned_noise(run):
     scores = run("learned_noise")["scores"]
     assert scores["network"] > scores["best constant"] + 0.1
+
+
+def test_mistuning(run):
+    out = run("mistuning")
+    assert np.argwhere(out["study"].consistent).tolist() == [[6, 6]]
+    close(out["error"][6, 6], out["error"].min(), 0.01)
+
+
+def test_range_and_bearing(run):
+    extended, unscented, unwrapped = run("range_and_bearing")["errors"].values()
+    assert max(extended, unscented) < 1.2 < unwrapped / 3
+
+
+def test_parameter_as_state(run):
+    out = run("parameter_as_state")
+    assert abs(out["decay"] - 0.8) < 3 * out["deviation"] < 0.02

@@ -131,7 +131,7 @@ def _read_mask(name: str, structure: Any, shape: tuple[int, ...]) -> np.ndarray:
 def _has_whole_blocks(mask: np.ndarray, given: Any) -> bool:
     """Whether the free entries fill blocks that are uncorrelated with everything else."""
     touched = mask.any(axis=0)
-    fixed = ~mask & (touched[:, None] | touched[None, :])
+    fixed = ~mask & np.logical_or.outer(touched, touched)
     values = concrete(given)
     return bool(((mask @ mask) == mask).all()) and (values is None or not values[..., fixed].any())
 

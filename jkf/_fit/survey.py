@@ -46,7 +46,7 @@ def jump(
     table = [jnp.asarray(np.array(column), x.dtype) for column in zip(*moves, strict=True)]
     end = jnp.where(jnp.any(escape != 0), len(moves), len(moves) - 4)
 
-    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(state: Any) -> Any:
         i, repeats, base, x, value = state
         factor, shift, along, patience = (entry(column, i) for column in table)
         trial = factor * base + shift + along * escape

@@ -92,7 +92,7 @@ def whole_step(
         context, update.mean, gains.correction.posterior, revealed, step.fields, wrap
     )
     step = step._replace(fields=fields, gains=gains, epoch=t)
-    return (mean, wrap(lambda inputs: Tally.add(*inputs))((tally, step, t)), spread), step
+    return (mean, tally.add(step, t), spread), step
 
 
 def prepare(problem: Problem, form: str) -> tuple[Context, Any, Tally]:

@@ -105,7 +105,8 @@ def _differentiate(form: str, primals: Any, tangents: Any) -> tuple[Likelihood, 
     )
     if turns_flat or problem.functions is not None:
         # The closed form leaves out how flat directions turn, and how a linearisation moves.
-        return jvp_of_moving(partial(_value_job, form, run_every_step), problem, change)
+        plain = partial(_value_job, form, run_every_step)
+        return _likelihood(form, problem), jvp_of_moving(plain, problem, change)[1]
 
     job = partial(_score_job, form, wanted)
     out, (constant, varying, in_mean, in_cov) = run_job(job, problem)

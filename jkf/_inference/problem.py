@@ -14,6 +14,7 @@ from jkf._linalg import flow
 from jkf._linalg.factor import SMALL
 from jkf._linalg.products import diagonal
 from jkf._loop.batching import over_batch
+from jkf._loop.sharding import as_automatic
 from jkf._model import data
 from jkf._model.arrays import common_dtype, concrete, one_of
 from jkf._model.fields import Fields, split_fields
@@ -41,9 +42,9 @@ class Problem(NamedTuple):
     constant: Fields
     varying: Fields
     """With a leading time axis, and the data among them."""
-    mean: Array
+    mean: Any
     spread: Any
-    status: Array
+    status: Any
     """What was wrong before the first step."""
     gate: Any = None
     """The largest NIS to accept, for each number of degrees of freedom."""
@@ -123,7 +124,7 @@ def read_arguments(
                 "prediction depends on the update. Pass jkf.predict(model, state)."
             )
     u = data.read_inputs(model, u, steps, counted=counted)
-    return Arguments(model, y, u, state, gate_limits(gate, y.shape[-1]))
+    return Arguments(*as_automatic((model, y, u, state)), gate_limits(gate, y.shape[-1]))  # type: ignore[call-arg]
 
 
 def in_one_dtype(model: Any, state: Any, *series: Any) -> tuple[Any, ...]:

@@ -51,7 +51,8 @@ def _covariance_half(form: str, constant: Fields, later: Any, x: Any) -> Any:
     _, (trace, now) = x
     fields = constant | now | trace.linearized
     back = backward.adjoint(later[0], fields, trace)
-    smoothed = backward.smooth_spread(form, *later, back, fields, trace)
+    n, next_cov, next_flat_cov = later
+    smoothed = backward.smooth_spread(form, n, next_cov, next_flat_cov, back, fields, trace)
     return (back.n, smoothed.cov, smoothed.flat_cov), (back, smoothed)
 
 
@@ -124,7 +125,8 @@ def _with_fixed_lag(run: Runner, form: str, lag: int, problem: Problem, out: Out
     windows = len(problem.varying.y) - lag
     back = Recursion(partial(_covariance_half, form), _mean_half)
 
-    def window(constant: Fields, xs: Any, first: Any) -> Any:
+    def window(context: Any, first: Any) -> Any:
+        constant, xs = context
         traces, varying = own = jax.tree.map(
             lambda a: lax.dynamic_slice_in_dim(a, first, lag + 1), xs
         )
@@ -135,12 +137,12 @@ def _with_fixed_lag(run: Runner, form: str, lag: int, problem: Problem, out: Out
         return run_every_step(back, constant, *start, own, reverse=True)[2]
 
     def first_of_window(context: Any, _: None, __: None, x: Any) -> tuple[None, Any]:
-        return None, jax.tree.map(lambda a: a[0], window(*context, x[0]))
+        return None, jax.tree.map(lambda a: a[0], window(context, x[0]))
 
     context = (problem.constant, (out.records, problem.varying._replace(y=None)))
     each = Recursion(no_covariance_half, first_of_window)
     early = run(each, context, None, None, jnp.zeros(windows - 1, bool))[2]
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), early, window(*context, windows - 1))
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), early, window(context, windows - 1))
 
 
 def _job(form: str, lag: int | None, run: Runner | None, problem: Problem) -> SmoothResult:

@@ -52,7 +52,7 @@ def discretize(a: Array, q: Array, dt: Array) -> tuple[Array, Array, Array]:
     hold = _integral(lambda x: mm(a, x), eye, h)
     noise = _integral(lambda x: mm(a, x) + mm(x, a.T), q, h)
 
-    def double(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def double(state: Any) -> Any:
         # A slow mode's diagonal entry is nearly 1, so its distance from 1 is carried as well.
         f, change, hold, noise = state
         change = change * (1 + diagonal(f)) + jnp.sum(f * f.T * (1 - eye), axis=1)

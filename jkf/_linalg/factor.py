@@ -110,7 +110,7 @@ def _known_ldl(known: LDL, s: Array) -> LDL:
     return known
 
 
-_known_ldl.defjvp(lambda primals, tangents: jvp(_ldl_by_cholesky, primals[1:], tangents[1:]))
+_known_ldl.defjvp(lambda x, dx: jvp(_ldl_by_cholesky, x[1:], dx[1:]))
 
 
 def ldl(s: Array, floor: Array | None = None) -> LDL:

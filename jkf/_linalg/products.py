@@ -83,7 +83,7 @@ def with_entry(a: Array, i: Any, value: Array) -> Array:
     return jnp.where(here, value[None], a)
 
 
-def zero_outside(keep: Array, cov: Array) -> Array:
+def zero_outside(keep: Array | np.ndarray, cov: Array) -> Array:
     """A covariance with only the rows and columns in `keep`."""
     return jnp.where(keep[:, None] & keep[None, :], cov, 0)
 

@@ -45,7 +45,7 @@ def over_batch(function: Callable[..., Any], **arguments: tuple[Any, int | None]
         mapped_axes.append(axes)
 
     def call(*leaves: Any) -> Any:
-        return function(**dict(zip(arguments, tree.unflatten(leaves), strict=True)))
+        return function(**dict(zip(arguments, jax.tree.unflatten(tree, leaves), strict=True)))
 
     mapped: Callable[..., Any] = call
     for axis in range(-1, -len(shape) - 1, -1):

@@ -37,7 +37,7 @@ def in_turn(function: Callable[[Any], Any], marks: Any, problem: Any) -> Any:
 
     def one(_: None, rows: list[Any]) -> tuple[None, Any]:
         own = [row if flag else leaf for leaf, row, flag in zip(leaves, rows, flags, strict=True)]
-        return None, function(tree.unflatten(own))
+        return None, function(jax.tree.unflatten(tree, own))
 
     rows = [leaf if flag else None for leaf, flag in zip(leaves, flags, strict=True)]
     return flow.scan(one, None, rows)[1]
@@ -107,11 +107,13 @@ def _shared_if_possible(
 def jvp_of_moving(function: Callable[[Any], Any], primal: Any, tangent: Any) -> tuple[Any, Any]:
     """`jax.jvp` in only those leaves whose tangent is not a symbolic zero."""
     leaves, tree = jax.tree.flatten(primal)
-    tangents = tree.flatten_up_to(tangent)
+    tangents = jax.tree.leaves(tangent)
     moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
 
     def of_moving(moved: dict[int, Any]) -> Any:
-        return function(tree.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return function(
+            jax.tree.unflatten(tree, [moved.get(i, leaf) for i, leaf in enumerate(leaves)])
+        )
 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
 
@@ -137,7 +139,8 @@ def run_job(job: Job, problem: Any, *, share_gains: bool = False, no_gaps: bool 
     def call(problem: Any) -> Any:
         return lax.platform_dependent(problem, cpu=on_cpu, default=partial(routed, run_every_step))
 
-    call.defjvp(lambda x, dx: jvp_of_moving(plain, x[0], dx[0]), symbolic_zeros=True)
+    # The value is the call's own: under `vmap`, JAX takes a rule's batch axes to be the same.
+    call.defjvp(lambda x, dx: (call(*x), jvp_of_moving(plain, *x, *dx)[1]), symbolic_zeros=True)
     return call(problem)
 
 

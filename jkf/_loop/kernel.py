@@ -49,7 +49,7 @@ def _using_every_argument(function: Callable[..., Any], *args: Any) -> Any:
     never = sum((corner == 0).astype(jnp.int32) for corner in corners) < 0
     smallest = min(range(len(leaves)), key=lambda i: leaves[i].size or math.inf)
     leaves[smallest] = jnp.where(never, jnp.zeros_like(leaves[smallest]), leaves[smallest])
-    return tree.unflatten(leaves)
+    return jax.tree.unflatten(tree, leaves)
 
 
 def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:

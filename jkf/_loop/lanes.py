@@ -98,11 +98,13 @@ def across_lanes(function: Callable[..., Any], wide: Any, *args: Any) -> tuple[A
     """
     leaves, tree = jax.tree.flatten(args)
     marks = jax.tree.leaves(jax.tree.broadcast(wide, args))
-    one = tree.unflatten([a[..., 0] if mark else a for a, mark in zip(leaves, marks, strict=True)])
+    one = jax.tree.unflatten(
+        tree, [a[..., 0] if mark else a for a, mark in zip(leaves, marks, strict=True)]
+    )
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*one)
     outputs = _evaluate(closed, list(map(Value, leaves, marks)))
     structure = jax.tree.structure(shapes)
     return (
-        structure.unflatten([value.widened() for value in outputs]),
-        structure.unflatten([value.wide for value in outputs]),
+        jax.tree.unflatten(structure, [value.widened() for value in outputs]),
+        jax.tree.unflatten(structure, [value.wide for value in outputs]),
     )

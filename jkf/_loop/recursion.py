@@ -104,7 +104,7 @@ def run_until_settled(
         )[1]
 
     outputs = jax.tree.map(
-        lambda like: lax.empty((steps, *like.shape), like.dtype), jax.eval_shape(first_output)
+        lambda like: jnp.zeros((steps, *like.shape), like.dtype), jax.eval_shape(first_output)
     )
     start = (jnp.int32(0), spread, spread, jnp.int32(0), pattern(x_at(0)), carry, outputs)
     _, spread, _, _, _, carry, outputs = flow.while_loop(lambda s: s[0] < steps, epoch, start)

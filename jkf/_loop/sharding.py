@@ -58,6 +58,30 @@ def where_the_data_lie(
     return out if own * devices == size else jax.tree.map(lambda leaf: leaf[:size], out)
 
 
+def as_automatic(tree: Any) -> Any:
+    """The same shards on a mesh of automatic axes, if they are explicit and no mesh is set.
+
+    JAX needs a set mesh to compute on explicit axes, and `jax.make_mesh` makes them by default.
+    """
+
+    if jax.device_count() == 1:
+        return tree
+
+    def view(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):
+            return leaf
+        mesh = getattr(leaf.sharding, "mesh", None)
+        if mesh is None or not mesh.explicit_axes or not jax.sharding.get_abstract_mesh().empty:
+            return leaf
+        return jax.device_put(leaf, jax.NamedSharding(_automatic(mesh), leaf.sharding.spec))  # type: ignore[attr-defined]
+
+    return jax.tree.map(view, tree)
+
+
+def _automatic(mesh: Mesh) -> Mesh:
+    return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
+
+
 def summed_over_devices(mesh: Any, function: Callable[[Any, Any], Any], shared: Any) -> Any:
     """The sum of `function(device number, shared)` over a mesh, which may span hosts."""
     if mesh is None:
@@ -67,7 +91,6 @@ def summed_over_devices(mesh: Any, function: Callable[[Any, Any], Any], shared: 
     def on_device(shared: Any) -> Any:
         return jax.lax.psum(function(jax.lax.axis_index(names), shared), names)
 
-    automatic = Mesh(mesh.devices, names, (AxisType.Auto,) * len(names))
-    return jax.shard_map(on_device, mesh=automatic, in_specs=P(), out_specs=P(), check_vma=False)(
-        shared
-    )
+    return jax.shard_map(
+        on_device, mesh=_automatic(mesh), in_specs=P(), out_specs=P(), check_vma=False
+    )(shared)

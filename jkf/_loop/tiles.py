@@ -34,7 +34,7 @@ def _over_tiles(function: Callable[..., Any], size: int, marks: Any, *args: Any)
         return jax.tree.map(update, tables, on_tile(start)), None
 
     shapes = jax.eval_shape(on_tile, starts[0])
-    tables = jax.tree.map(lambda like: jax.lax.empty((size, *like.shape[1:]), like.dtype), shapes)
+    tables = jax.tree.map(lambda like: jnp.zeros((size, *like.shape[1:]), like.dtype), shapes)
     return flow.scan(put, tables, starts)[0]
 
 
@@ -49,7 +49,7 @@ def _sharing_gains(recursion: Recursion, size: int, marks: Any, *args: Any) -> t
     spread, _, (schedule, outputs) = run_until_settled(
         recursion._replace(mean_half=recording), *first
     )
-    differ = []
+    differ: list[Any] = []
 
     def on_tile(carry: Any, xs: Any) -> Any:
         def step(carry: Any, now: Any) -> Any:
@@ -81,7 +81,7 @@ def run_sharing_gains(recursion: Recursion, *args: Any) -> Any:
 
     @call.def_vmap
     def in_tiles(size: int, marks: Any, *args: Any) -> tuple[Any, Any]:
-        batched = []
+        batched: list[Any] = []
 
         def run(*args: Any) -> Any:
             out, batched[:] = _sharing_gains(recursion, size, tuple(marks), *args)

@@ -50,7 +50,7 @@ def _from_pandas(name: str, table: Any) -> np.ndarray:
 def _from_sequence(name: str, items: Any) -> Any:
     if all(type(item) in (float, int) for item in items):
         return np.asarray(items)
-    rows = [None if _is_blank(item) else as_array(name, item) for item in items]
+    rows: list[Any] = [None if _is_blank(item) else as_array(name, item) for item in items]
     present = [row for row in rows if row is not None]
     shapes = {row.shape for row in present} or {()}
     if len(shapes) > 1:

@@ -50,7 +50,7 @@ class BaseModel:
             keys = map(jax.tree_util.GetAttrKey, cls.ARRAYS)
             return list(zip(keys, leaves, strict=True)), static
 
-        def unflatten(static: tuple[Any, ...], leaves: Any) -> Self:
+        def unflatten(static: tuple[Any, ...], leaves: Any) -> Any:
             model = object.__new__(cls)
             vars(model).update(zip(cls.ARRAYS, leaves, strict=True))
             vars(model).update(zip(cls.SETTINGS, static[1:], strict=True))

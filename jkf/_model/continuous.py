@@ -99,7 +99,7 @@ class ContinuousModel(BaseModel):
         return self._as_model(F=self.A, R=self.R if self.R_density is None else self.R_density)
 
     def _prior_cov(self) -> Any:
-        if self.P0 is not STATIONARY:
+        if not isinstance(self.P0, str):
             return None if self.P0 is None else symmetrize(self.P0)
         settles, q = ~np.array(self.diffuse), split_fields(self._as_densities())[0].Q
         a = zero_outside(settles, self.A) - np.diag(~settles).astype(q.dtype)

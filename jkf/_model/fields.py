@@ -51,7 +51,8 @@ _FOLDS: dict[str, tuple[Callable[..., jax.Array], str]] = {
 
 def split_fields(model: Any) -> tuple[Fields, Fields]:
     """The constant fields of one model, and those with a leading time axis."""
-    constant, varying = {}, {}
+    constant: dict[str, Any] = {}
+    varying: dict[str, Any] = {}
     for name in Fields._fields:
         value = vars(model).get(name)
         if value is None:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jkf._linalg.products import mm, sandwich, symmetrize
@@ -71,7 +72,7 @@ def from_system(
         raise ValueError("Noise that feeds the measurement needs a constant Q, R and N.")
 
     # The measurement's noise is then feed w + v.
-    name, feed = "R_density" if continuous else "R", d[:, noisy].astype(model.Q.dtype)
+    name, feed = "R_density" if continuous else "R", jnp.asarray(d[:, noisy], model.Q.dtype)
     cross = 0 * feed.T if model.N is None else model.N
     total = symmetrize(vars(model)[name] + sandwich(feed, model.Q) + 2 * mm(feed, cross))
     return model.replace(**{name: total, "N": mm(model.Q, feed.T) + cross})

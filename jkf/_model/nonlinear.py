@@ -57,7 +57,7 @@ class NonlinearModel(BaseModel):
     by `sigma_points=(alpha, beta, kappa)`. `residual(y, expected)` replaces `y - expected`, as
     angles need. Q and R may be `per_step`.
 
-    >>> model = jkf.NonlinearModel(f=lambda x, u, p: x, h=lambda x, u, p: x**2, Q=0, R=1, m0=1, P0=1)
+    >>> model = jkf.NonlinearModel(lambda x, u, p: x, lambda x, u, p: x**2, Q=0, R=1, m0=1, P0=1)
     >>> jkf.filter(model, [4.0]).mean.round(4).tolist()
     [[2.2]]
     """
@@ -148,7 +148,8 @@ class NonlinearModel(BaseModel):
         points = self.sigma_points
         if len(points) != 3 or not points[0] ** 2 * (len(self.diffuse) + points[2]) > 0:
             raise ValueError(
-                f"sigma_points must be (alpha, beta, kappa) with alpha² (n + kappa) > 0, not {points}."
+                "sigma_points must be (alpha, beta, kappa) with alpha² (n + kappa) > 0, "
+                f"but it is {points}."
             )
 
     def _check_functions(self, u: Any, names: str = "fh") -> None:

@@ -27,7 +27,10 @@ FORMS: dict[str, Callable[[Spread, Array, Noise], Correction]] = {
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _condition(form: str, prior: Spread, h: Array, noise: Noise) -> Correction:
-    return FORMS[form](prior, h, noise)
+    out = FORMS[form](prior, h, noise)
+    # Under `vmap`, a result must be batched wherever its derivative is, even a constant `unmix`.
+    unmix = out.precision.unmix + 0 * out.precision.weights[:, None]
+    return out._replace(precision=out.precision._replace(unmix=unmix))
 
 
 @_condition.defjvp

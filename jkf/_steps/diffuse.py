@@ -54,7 +54,7 @@ def _fix_flat_directions(flat: Array, h: Array) -> tuple[Array, ...]:
     """The flat directions left, the gain so far, the unmixing, and each channel's flat variance."""
     eye = identity(len(h), h)
 
-    def take_in(i: Any, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def take_in(i: Any, carry: Any) -> Any:
         flat, gains, unmix, variances = carry
         row = entry(h, i)
         seen = flat_product(row[None], flat)[0]

@@ -36,7 +36,7 @@ class Coupling(NamedTuple):
 class Gains(NamedTuple):
     """The covariance half of an update."""
 
-    prior: Spread
+    prior: Any
     observed: Array
     correction: Correction
     noise_gain: Any

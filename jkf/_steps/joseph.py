@@ -59,7 +59,7 @@ def _one_by_one(cov: Array, h: Array, noise: Noise) -> Correction:
     loadings = mm(r.unmix, h)
     first_sizes = innovation_sizes(cov, h, noise.cov)
 
-    def take_in(i: Any, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def take_in(i: Any, carry: Any) -> Any:
         before, gains, unmix, variances, floors, lost = carry
         row, own_noise, perfect = entry(loadings, i), entry(r.pivots, i), entry(exact, i)
         cross = mv(before, row)

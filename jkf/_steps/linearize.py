@@ -1,4 +1,8 @@
-"""Standing in for a nonlinear function with a linear one, so that the linear steps apply."""
+"""Standing in for a nonlinear function with a linear one, so that the linear steps apply.
+
+Probing calls the user's function. Placing the probes and fitting the line are jkf's own
+arithmetic, and are kept apart from it so that a loop can treat them differently.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,9 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jkf._linalg.factor import ldl, reciprocal, root
-from jkf._linalg.products import mm, symmetrize
-from jkf._model.fields import Fields
-from jkf._model.nonlinear import Functions
+from jkf._linalg.products import mm, outer, symmetrize
+
+Placement = tuple[float, float, float] | None
+"""Alpha, beta and kappa of the unscented transform, or None for a Jacobian."""
 
 
 class Line(NamedTuple):
@@ -18,65 +23,60 @@ class Line(NamedTuple):
 
     value: Array
     slope: Array
-    scatter: Any
+    scatter: Any = None
 
 
-def sigma_axes(cov: Array) -> tuple[Array, Array]:
-    """C with C Cᵀ = cov, and its inverse on the directions that have any variance."""
-    parts = ldl(cov)
-    return parts.factor(), reciprocal(root(parts.pivots))[:, None] * parts.unmix
+class Probes(NamedTuple):
+    """A function at the sigma points."""
+
+    centre: Array
+    around: Array
+    """As columns, less the centre's value: so angles on both sides of ±π average properly."""
+    whiten: Array
+    """The inverse of the factor along whose columns the points lie."""
 
 
-def _by_sigma_points(
-    g: Callable[[Array], Array],
-    difference: Any,
-    mean: Array,
-    axes: Any,
-    placement: tuple[float, ...],
-) -> Line:
-    """The least-squares line through the sigma points: it has the unscented transform's moments."""
-    (alpha, beta, kappa), n, (factor, inverse) = placement, len(mean), axes
-    reach = alpha**2 * (n + kappa)
-    offsets = reach**0.5 * jnp.vstack([jnp.zeros_like(mean), factor.T, -factor.T])
-    values = jax.vmap(g)(mean[None] + offsets)
-    # Taken from the centre's value, angles on both sides of ±π average properly.
-    centre = values[0]
-    around = jax.vmap(difference, (0, None))(values[1:], centre)
-    odd, even = (around[:n] - around[n:]) / 2, (around[:n] + around[n:]) / 2
-    shift = jnp.sum(even, axis=0) / reach
-    bends = even - shift[None]
-    own_weight = 1 - n / reach + 1 - alpha**2 + beta
-    scatter = mm(bends.T, bends) / reach + own_weight * shift[:, None] * shift[None, :]
-    return Line(centre + shift, mm(odd.T, inverse) / reach**0.5, symmetrize(scatter))
+def _reach(placement: tuple[float, float, float], states: int) -> float:
+    return placement[0] ** 2 * (states + placement[2])
 
 
-def _line(functions: Functions, g: Any, difference: Any, mean: Array, axes: Any) -> Line:
-    if functions.method == "unscented":
-        return _by_sigma_points(g, difference, mean, axes, functions.sigma_points)
-    slope, value = jax.jacfwd(lambda x: (g(x),) * 2, has_aux=True)(mean)
-    return Line(value, slope, None)
+def sigma_points(placement: tuple[float, float, float], state: tuple[Array, Array]) -> Any:
+    """The points as columns, the mean first; and `whiten`."""
+    mean, parts = state[0], ldl(state[1])
+    offsets = _reach(placement, len(mean)) ** 0.5 * parts.factor()
+    points = mean[:, None] + jnp.hstack([jnp.zeros_like(offsets[:, :1]), offsets, -offsets])
+    return points, reciprocal(root(parts.pivots))[:, None] * parts.unmix
 
 
-def linearize_sensor(
-    functions: Functions, mean: Array, axes: Any, fields: Fields
-) -> tuple[Fields, Array, Array]:
-    """H and R around this state, the expected measurement, and the innovation."""
-    line = _line(
-        functions, lambda x: functions.measurement(x, fields.u), functions.difference, mean, axes
-    )
-    # A user's residual may mix channels, so it must not see the NaN of a missing one.
-    innovation = functions.difference(
-        jnp.where(jnp.isnan(fields.y), line.value, fields.y), line.value
-    )
-    r = None if line.scatter is None else fields.R + line.scatter
-    return Fields(H=line.slope, R=r), line.value, innovation
+def probe(g: Callable[[Array], Array], difference: Any, mean: Array, sigma: Any) -> Line | Probes:
+    if sigma is None:
+        slope, value = jax.jacfwd(lambda x: (g(x),) * 2, has_aux=True)(mean)
+        return Line(value, slope)
+    values = jax.vmap(g, 1, 1)(sigma[0])
+    around = jax.vmap(difference, (1, None), 1)(values[:, 1:], values[:, 0])
+    return Probes(values[:, 0], around, sigma[1])
 
 
-def linearize_motion(
-    functions: Functions, mean: Array, axes: Any, fields: Fields
-) -> tuple[Fields, Array]:
-    """F and Q around this state, and the expected next state."""
-    line = _line(functions, lambda x: functions.transition(x, fields.u), jnp.subtract, mean, axes)
-    return Fields(
-        F=line.slope, Q=None if line.scatter is None else fields.Q + line.scatter
-    ), line.value
+def _shift(placement: Any, probes: Probes) -> Array:
+    return jnp.sum(probes.around, axis=1) / (2 * _reach(placement, len(probes.whiten)))
+
+
+def expected_value(placement: Placement, probes: Line | Probes) -> Array:
+    return probes.value if isinstance(probes, Line) else probes.centre + _shift(placement, probes)
+
+
+def fit_line(placement: Any, probes: Line | Probes) -> Line:
+    """The least-squares line through sigma points has the unscented transform's moments."""
+    if isinstance(probes, Line):
+        return probes
+    (alpha, beta, _), n, shift = placement, len(probes.whiten), _shift(placement, probes)
+    reach, ahead, behind = _reach(placement, n), probes.around[:, :n], probes.around[:, n:]
+    bends = (ahead + behind) / 2 - shift[:, None]
+    centre_weight = 2 - n / reach - alpha**2 + beta
+    scatter = symmetrize(mm(bends, bends.T) / reach + centre_weight * outer(shift, shift))
+    slope = mm(ahead - behind, probes.whiten) / (2 * reach**0.5)
+    return Line(probes.centre + shift, slope, scatter)
+
+
+def with_scatter(cov: Array, line: Line) -> Array:
+    return cov if line.scatter is None else cov + line.scatter

@@ -14,7 +14,14 @@ from jkf._model.nonlinear import Functions
 from jkf._steps import forward
 from jkf._steps.forward import Gains, Update
 from jkf._steps.gaussian import Noise, Spread
-from jkf._steps.linearize import linearize_motion, linearize_sensor, sigma_axes
+from jkf._steps.linearize import (
+    Placement,
+    expected_value,
+    fit_line,
+    probe,
+    sigma_points,
+    with_scatter,
+)
 
 Wrap = Callable[[Callable[[Any], Any]], Callable[[Any], Any]]
 """Lets a loop speed up a function that holds only jkf's own arithmetic."""
@@ -34,9 +41,13 @@ class Context(NamedTuple):
     gate: Any = None
     functions: Functions | None = None
 
-    def sigma_axes(self, spread: Spread, wrap: Wrap) -> Any:
+    @property
+    def placement(self) -> Placement:
         unscented = self.functions is not None and self.functions.method == "unscented"
-        return wrap(sigma_axes)(spread.cov) if unscented else None
+        return self.functions.sigma_points if unscented else None  # type: ignore[union-attr]
+
+    def sigma(self, mean: Array, spread: Spread, wrap: Wrap) -> Any:
+        return self.placement and wrap(partial(sigma_points, self.placement))((mean, spread.cov))
 
 
 class Step(NamedTuple):
@@ -61,8 +72,13 @@ def measurement_noise(form: str, known: Any, fields: Fields) -> Any:
     return known or Noise.of(fields.R, form == "sqrt")
 
 
-def _weigh(form: str, inputs: Any) -> tuple[Any, ...]:
-    mean, spread, fields, noise, gate, expected, innovation = inputs
+def _weigh(form: str, placement: Placement, inputs: Any) -> tuple[Any, ...]:
+    mean, spread, fields, probes, noise, gate, expected, innovation = inputs
+    linear = Fields()
+    if probes is not None:
+        line = fit_line(placement, probes)
+        linear = Fields(H=line.slope, R=with_scatter(fields.R, line))
+    fields |= linear
     noise = measurement_noise(form, noise, fields)
     gains = forward.update_spread(form, spread, fields, noise, ~jnp.isnan(fields.y))
     update = offered = forward.update_mean(mean, gains, innovation)
@@ -74,21 +90,43 @@ def _weigh(form: str, inputs: Any) -> tuple[Any, ...]:
         )
         gains = flow.select(rejected, forward.skipped(gains), gains)
         update = forward.update_mean(mean, gains, innovation)
-    return gains, update, offered, rejected, freedom
+    return linear, gains._replace(prior=None), update, offered, rejected, freedom
 
 
 def take_measurement(
     form: str, context: Context, mean: Array, spread: Spread, fields: Fields, wrap: Wrap = unwrapped
 ) -> Step:
-    if context.functions is None:
+    functions, probes = context.functions, None
+    if functions is None:
         expected = forward.expected_measurement(mean, fields)
         innovation = fields.y - expected
     else:
-        axes = context.sigma_axes(spread, wrap)
-        linear, expected, innovation = linearize_sensor(context.functions, mean, axes, fields)
-        fields |= linear
-    inputs = (mean, spread, fields, context.r, context.gate, expected, innovation)
-    return Step(fields, mean, expected, *wrap(partial(_weigh, form))(inputs))
+        h = partial(functions.measurement, u=fields.u)
+        probes = probe(h, functions.difference, mean, context.sigma(mean, spread, wrap))
+        expected = expected_value(context.placement, probes)
+        # A user's residual may mix channels, so it must not see the NaN of a missing one.
+        innovation = functions.difference(
+            jnp.where(jnp.isnan(fields.y), expected, fields.y), expected
+        )
+    inputs = (
+        mean,
+        spread,
+        fields._replace(Q=None),
+        probes,
+        context.r,
+        context.gate,
+        expected,
+        innovation,
+    )
+    linear, gains, *rest = wrap(partial(_weigh, form, context.placement))(inputs)
+    return Step(fields | linear, mean, expected, gains._replace(prior=spread), *rest)
+
+
+def _carry_over(placement: Placement, inputs: Any) -> tuple[Array, Spread, Fields]:
+    spread, probes, q, noise = inputs
+    line = fit_line(placement, probes)
+    linear = Fields(F=line.slope, Q=with_scatter(q, line))
+    return line.value, forward.predict_spread(spread, linear, noise, None), linear
 
 
 def move(
@@ -101,13 +139,13 @@ def move(
 ) -> tuple[Array, Spread, Fields]:
     """The next state, and the fields that took it there. `revealed` is the mean of the process
     noise and its `Coupling`, or None for each."""
-    noise_mean, coupling = revealed
     if context.functions is None:
+        noise_mean, coupling = revealed
         mean = forward.expected_state(mean, fields) + (0 if noise_mean is None else noise_mean)
-    else:
-        linear, mean = linearize_motion(
-            context.functions, mean, context.sigma_axes(spread, wrap), fields
-        )
-        fields |= linear
-    inputs = (spread, Fields(F=fields.F, Q=fields.Q), context.q, coupling)
-    return mean, wrap(lambda inputs: forward.predict_spread(*inputs))(inputs), fields
+        return mean, forward.predict_spread(spread, fields, context.q, coupling), fields
+    f = partial(context.functions.transition, u=fields.u)
+    probes = probe(f, jnp.subtract, mean, context.sigma(mean, spread, wrap))
+    mean, spread, linear = wrap(partial(_carry_over, context.placement))(
+        (spread, probes, fields.Q, context.q)
+    )
+    return mean, spread, fields | linear

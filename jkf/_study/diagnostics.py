@@ -159,4 +159,4 @@ def diagnose(
         )
         for name, test in tests.items()
     }
-    return Diagnosis(*fields, p_values, read_false_alarm(false_alarm))  # type: ignore[call-arg]
+    return Diagnosis(*fields, p_values, chi_squared.read_false_alarm(false_alarm))  # type: ignore[call-arg]

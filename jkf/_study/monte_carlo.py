@@ -53,7 +53,7 @@ def _restore(path: Any, design: Design, first: int, end: int, like: Total) -> tu
             f"{path} is the checkpoint of another study, or of more runs: it holds runs "
             f"{saved_first} to {done}. Repeat the call that made it, or choose another path."
         )
-    return done, tree.unflatten(sums)
+    return done, jax.tree.unflatten(tree, sums)
 
 
 def monte_carlo(

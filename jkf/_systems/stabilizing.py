@@ -53,7 +53,7 @@ def _natural_units(equation: Riccati) -> Array:
     def spread_out(first: Array, links: Array) -> Array:
         return flow.sweep(len(first), lambda _, x: jnp.where(x > 0, x, mv(links, x)), first)
 
-    rate = 1.0
+    rate: Any = 1.0
     if equation.continuous:
         rate = jnp.sqrt(jnp.max(jnp.abs(f.F * f.F.T)))
         rate = jnp.where(rate > 0, rate, 1)

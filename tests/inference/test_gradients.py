@@ -113,3 +113,24 @@ def test_stationary_prior_follows_f_and_q():
     theta = np.array([0.9, 1.0])
     close(jax.grad(value)(theta), jax.grad(closed_form)(theta))
     close(jax.hessian(value)(theta), jax.hessian(closed_form)(theta))
+
+
+@pytest.mark.parametrize(("n", "m", "batched"), [(2, 1, "model"), (2, 2, "y"), (16, 16, "model")])
+def test_gradient_of_a_batchs_moments(n, m, batched):
+    """As many series as steps, so that a batch axis in the wrong place would go unnoticed."""
+    specs = [plain_spec(seed * (batched == "model"), n, m) for seed in range(3)]
+    ys, weights = series(steps=3, m=m, lead=(3,))[0], np.arange(9.0).reshape(3, 3, 1)
+    model = jkf.stack([build(spec) for spec in specs]) if batched == "model" else build(specs[0])
+
+    def found(scale):
+        out = jkf.filter(model.replace(Q=scale * model.Q), ys, keep=("mean", "cov"))
+        return jnp.sum(weights * (out.mean + out.cov[..., 0]))
+
+    def expected(h):
+        outs = [
+            reference.kalman_filter(s | {"Q": (1 + h) * s["Q"]}, y)
+            for s, y in zip(specs, ys, strict=True)
+        ]
+        return np.sum(weights * [out.mean + out.cov[..., 0] for out in outs])
+
+    close(jax.value_and_grad(found)(1.0), [expected(0), slope(expected)], 1e-8)

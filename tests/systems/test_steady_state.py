@@ -185,3 +185,10 @@ def test_refusals():
         jkf.steady_state(jkf.ContinuousModel(A=0, H=1, Q=1, R=1, P0=1))
     with pytest.raises(ValueError, match="R is singular"):
         jkf.steady_state(jkf.ContinuousModel(A=-1, H=1, Q=1, R_density=0, P0=1))
+
+
+def test_gradient_of_a_batch():
+    models = jkf.stack([unit(Q=q) for q in (1.0, 2.0)])
+    slopes = jax.grad(lambda models: jkf.steady_state(models).predicted_cov.sum())(models).Q
+    q = np.array([1.0, 2.0])
+    close(slopes.ravel(), 0.5 + (q + 2) / (2 * np.sqrt(q**2 + 4 * q)))
