@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench package clean
+.PHONY: demo test lint docs bench package clean
 
 demo: $(VENV)/.plot
 	$(BIN)/python examples/nile.py
@@ -16,6 +16,12 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.dev
+	$(BIN)/python docs/write_api.py
+
+package: $(VENV)/.dev
+	.ci/package $(BIN)/python
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -6,7 +6,7 @@ from importlib.metadata import version
 
 import jax
 
-PARTS = ("filtering", "costs", "sizes", "solving", "studies", "nonlinear")
+PARTS = ("filtering", "costs", "sizes", "solving", "studies", "nonlinear", "accuracy")
 
 jax.config.update("jax_enable_x64", True)
 packages = ("jax", "dynamax", "statsmodels", "kalman-py", "cuthbert", "simdkalman", "filterpy")

@@ -129,7 +129,7 @@ def _run(
             FitStatus.STALLED,
         ).astype(jnp.int32)
         x, value = with_optimum_derivative(objective, frozen.start, path.value)
-        out = FitResult.of(
+        out = FitResult._of(
             objective, x, -value, refine_status(model, status), path.steps, -path.history
         )
         # The values are EM's own, and only the derivatives come by way of the free numbers.

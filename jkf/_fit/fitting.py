@@ -89,7 +89,7 @@ def _fit_one(plan: Plan, objective: Objective, key: Array) -> FitResult:
     path, status = search((lax.stop_gradient(objective), key))
     x, loss = with_optimum_derivative(objective, path.x, path.value)
     status = refine_status(objective.model(x), status)
-    return FitResult.of(objective, x, objective.cost(x) - loss, status, path.steps, -path.history)
+    return FitResult._of(objective, x, objective.cost(x) - loss, status, path.steps, -path.history)
 
 
 def for_each_fit(fit_one: Callable[..., Any], model: Any, y: Any, u: Any, independent: bool) -> Any:

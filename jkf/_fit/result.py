@@ -72,7 +72,7 @@ class FitResult:
     _x: Array
 
     @staticmethod
-    def of(
+    def _of(
         objective: Objective, x: Array, value: Array, status: Array, steps: Array, history: Array
     ) -> "FitResult":
         size = jnp.sum(objective.effective(x)).astype(x.dtype)

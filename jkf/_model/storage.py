@@ -118,7 +118,12 @@ def save(path: str | os.PathLike[str], model: Model | ContinuousModel) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read what `save` wrote, bit for bit. See there for an example."""
+    """Read what `save` wrote, bit for bit. A damaged or newer file raises `ValueError`.
+
+    >>> jkf.save(folder / "arma.npz", jkf.models.arma([0.5]))
+    >>> jkf.load(folder / "arma.npz").P0
+    'stationary'
+    """
     with read_archive(path) as arrays:
         model = _rebuild(str(arrays["kind"]), arrays)
     stored = arrays["H"].dtype
