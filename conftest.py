@@ -37,6 +37,13 @@ def _strict_ranks(request):
         yield
 
 
+@pytest.fixture(autouse=True)
+def _quick_compilation(request):
+    """Most tests spend their time compiling, which takes half as long without LLVM's optimiser."""
+    quick = request.node.get_closest_marker("optimized") is None
+    jax.config.update("jax_disable_most_optimizations", quick)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _free_compiled_code():
     """Each compiled kernel holds memory maps, of which a process has only so many."""

@@ -13,7 +13,7 @@ import jkf
 
 HEADER = """# API reference
 
-Written from the docstrings by `make docs`. The examples assume `jax`, `jkf` and `numpy as np`, and a
+Written from the docstrings by `make docs`. The examples assume `jax`, `jnp`, `jkf`, `np` and a
 temporary `folder`. A result type is shown by the example of the call that returns it.
 """
 
@@ -73,7 +73,9 @@ def page() -> str:
     sections = [HEADER]
     for name, value in public_names():
         built_by_users = inspect.isfunction(value) or name.endswith("Model")
-        parts = [f"## `{name}`", *[f"`{call_of(name, value)}`"] * built_by_users, prose(value)]
+        parts = [f"## `{name}`", prose(value)]
+        if built_by_users:
+            parts.insert(1, f"`{call_of(name, value)}`")
         if inspect.isclass(value) and not issubclass(value, Warning):
             parts.append("\n".join(members_of(value)))
         sections.append("\n\n".join(parts) + "\n")

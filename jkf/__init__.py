@@ -15,12 +15,12 @@ from jkf._inference.schedule import Schedule, gain_schedule
 from jkf._inference.simulation import simulate
 from jkf._inference.smoothing import SmoothResult, smooth
 from jkf._inference.state import State
-from jkf._model.base import stack
 from jkf._model.continuous import ContinuousModel
 from jkf._model.foreign import from_system
 from jkf._model.linear import Model
 from jkf._model.nonlinear import NonlinearModel
 from jkf._model.shapes import per_step
+from jkf._model.stacking import stack
 from jkf._model.status import FilterWarning, Status
 from jkf._model.storage import load, save
 from jkf._study.design import Run

@@ -6,7 +6,6 @@ They need matplotlib, which is the `plot` extra.
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from jkf import gaussian
 from jkf._model.arrays import as_array, one_of
@@ -37,6 +36,13 @@ def _field(result: Any, name: str, rank: int) -> np.ndarray:
     return np.asarray(value)
 
 
+def _moments(result: Any, states: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    mean, cov = _field(result, "mean", 2), _field(result, "cov", 3)
+    if not all(-mean.shape[1] <= state < mean.shape[1] for state in states):
+        raise ValueError(f"This picture needs the states {states}, but there are {mean.shape[1]}.")
+    return mean[:, states], cov[:, states][:, :, states]
+
+
 def estimates(
     result: Any,
     state: int = 0,
@@ -52,8 +58,10 @@ def estimates(
     >>> jkf.plot.estimates(out).get_ylabel()
     'state 0'
     """
-    mean, variance = _field(result, "mean", 2)[:, state], _field(result, "cov", 3)[:, state, state]
-    half = ndtri(0.5 + probability / 2) * np.sqrt(np.where(np.isfinite(variance), variance, np.nan))
+    mean, cov = (moment.ravel() for moment in _moments(result, [state]))
+    half = np.sqrt(
+        gaussian.ellipsoid([[1.0]], probability).limit * np.where(np.isfinite(cov), cov, np.nan)
+    )
     ax = _axes(ax, xlabel="step" if times is None else "time", ylabel=f"state {state}")
     times = np.arange(len(mean)) if times is None else times
     (line,) = ax.plot(times, mean, label="estimate")
@@ -87,7 +95,7 @@ def track(
     5
     """
     pair = list(states)
-    mean, cov = _field(result, "mean", 2)[:, pair], _field(result, "cov", 3)[:, pair][:, :, pair]
+    mean, cov = _moments(result, pair)
     ax = _axes(ax, xlabel=f"state {pair[0]}", ylabel=f"state {pair[1]}", aspect="equal")
     (line,) = ax.plot(*mean.T, label="estimate")
     shown = np.flatnonzero(np.isfinite(cov).all(axis=(1, 2)))[:: every or max(len(mean) // 20, 1)]

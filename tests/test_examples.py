@@ -34,16 +34,19 @@ def test_two_sensors(run):
     assert errors["both"] < errors["fixes alone"] / 2
 
 
+@pytest.mark.optimized
 def test_co2(run):
     errors = run("co2")["errors"]
     assert errors["jkf"] < 1.02 * errors["statsmodels"] < 2
 
 
+@pytest.mark.optimized
 def test_learned_noise(run):
     scores = run("learned_noise")["scores"]
     assert scores["network"] > scores["best constant"] + 0.1
 
 
+@pytest.mark.optimized
 def test_mistuning(run):
     out = run("mistuning")
     assert np.argwhere(out["study"].consistent).tolist() == [[6, 6]]

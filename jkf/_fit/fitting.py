@@ -44,7 +44,7 @@ def _best_of_starts(plan: Plan, task: tuple[Objective, Array]) -> tuple[Path, Ar
 
     def search(x: Array) -> tuple[Path, Array]:
         sampled = plan.batch_size and partial(objective.sampled_loss, key, plan.batch_size)
-        return minimize(objective.loss, sampled or None, objective.count, x, plan.settings)
+        return minimize(objective, sampled or None, x, plan.settings)
 
     if plan.starts == 1:
         return search(x)

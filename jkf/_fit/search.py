@@ -7,14 +7,17 @@ promises next to nothing. A small gradient alone is never taken for convergence.
 
 import enum
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jkf._fit import progress, survey
+from jkf._fit.objective import Objective
 from jkf._fit.survey import Loss, noise_level
 from jkf._linalg import flow
 from jkf._linalg.products import eps, mv
@@ -106,35 +109,40 @@ def _by_lbfgs(loss: Loss, path: Path, slope: Array, move: Any, most: Any, show: 
 
 
 def _by_optimizer(
-    loss: Loss, sampled: Any, count: Array, path: Path, scales: Array, go: Array, settings: Settings
+    objective: Objective, sampled: Any, path: Path, scales: Array, go: Array, settings: Settings
 ) -> Path:
-    """A user's optimiser on the loss per observed value. `sampled(x, step)` is a minibatch's."""
-    optimizer = optax.with_extra_args_support(settings.optimizer)
+    """A user's optimiser on the loss per observed value. It sees the parameters' own pytree."""
+    optimizer, count = optax.with_extra_args_support(settings.optimizer), objective.count
     origin = path.x if settings.rescale else jnp.zeros_like(path.x)
     stretch = scales * jnp.sqrt(count) if settings.rescale else 1
+
+    def point(z: Any) -> Array:
+        return origin + stretch * ravel_pytree(z)[0].astype(origin.dtype)
 
     def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         _, path, z, state = carry
 
-        def local(z: Array) -> Array:
-            x = origin + stretch * z
-            return (loss(x) if sampled is None else sampled(x, path.steps)) / count
+        def local(z: Any) -> Array:
+            loss = objective.loss(point(z)) if sampled is None else sampled(point(z), path.steps)
+            return loss / count
 
         value, slope = jax.value_and_grad(local)(z)
         change, state = optimizer.update(slope, state, z, value=value, grad=slope, value_fn=local)
-        x, total = origin + stretch * z, value * count
+        x, total = point(z), value * count
         if sampled is None:
-            path = path.then(
-                *flow.select(total < path.value, (x, total), (path.x, path.value)), total
-            )
-        else:
-            path = path.then(jnp.where(jnp.isfinite(total), x, path.x), jnp.nan * total, total)
+            best = flow.select(total < path.value, (x, total), (path.x, path.value))
+        else:  # a minibatch cannot say which point is best
+            best = (jnp.where(jnp.isfinite(total), x, path.x), jnp.nan * total)
         progress.tick(settings.progress, -total)
-        flat = 0.5 * jnp.sum((slope * count * scales / stretch) ** 2) < _tolerance(z) / 100
-        go_on = jnp.isfinite(total) & ~flat & (path.steps < settings.max_steps)
-        return go_on, path, z + change, state
+        promise = 0.5 * jnp.sum((ravel_pytree(slope)[0] * count * scales / stretch) ** 2)
+        go_on = (
+            jnp.isfinite(total)
+            & (promise >= _tolerance(x) / 100)
+            & (path.steps + 1 < settings.max_steps)
+        )
+        return go_on, path.then(*best, total), optax.apply_updates(z, change), state
 
-    z = path.x - origin
+    z = objective.unravel(path.x - origin)
     return flow.while_loop(lambda carry: carry[0], step, (go, path, z, optimizer.init(z)))[1]
 
 
@@ -151,54 +159,76 @@ def _verdict(path: Path, idle: Array, settled: Array, promise: Array, settings: 
     ).astype(jnp.int32)
 
 
-def minimize(
-    loss: Loss, sampled: Callable[..., Array] | None, count: Array, x: Array, settings: Settings
-) -> tuple[Path, Array]:
-    """Minimise a negative log-likelihood of `count` observed values. Returns a `FitStatus` too."""
-    surveyed = len(x) <= SURVEYED_UP_TO
+class Round(NamedTuple):
+    """What one round hands to the next."""
 
-    def one_round(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        _, path, idle, spacing, escape = state
-        x, value = path.x, path.value
-        if surveyed:
-            x, value = survey.jump(loss, x, value, settings.jumps, escape)
-            settled = jnp.all(x == path.x)
-            spacing = jnp.where((spacing == 0) | (x != path.x), survey.first_spacing(x), spacing)
-            shape = survey.measure(loss, x, spacing)
-            value, spacing, escape, scales = shape.value, shape.spacing, shape.escape, shape.scales
-            # On a saddle, the way off is tried in the next round.
-            promise = jnp.where(jnp.any(escape != 0) & ~idle, jnp.inf, shape.promise)
-            slope, move = mv(shape.whiten.T, shape.gradient), lambda z: mv(shape.whiten, z)
+    status: Array
+    path: Path
+    idle: Array
+    """Whether its descent gained nothing."""
+    spacing: Array
+    escape: Array
+
+
+class Outlook(NamedTuple):
+    """What a round knows before it descends, in coordinates z in which x moves by `move(z)`."""
+
+    x: Array
+    value: Array
+    slope: Array
+    move: Callable[[Array], Array]
+    scales: Array
+    promise: Array
+    spacing: Array
+    escape: Array
+
+
+def _by_survey(loss: Loss, last: Round, settings: Settings) -> Outlook:
+    x, _ = survey.jump(loss, last.path.x, last.path.value, settings.jumps, last.escape)
+    stale = (last.spacing == 0) | (x != last.path.x)
+    shape = survey.measure(loss, x, jnp.where(stale, survey.first_spacing(x), last.spacing))
+    # On a saddle, the way off has yet to be tried.
+    promise = jnp.where(jnp.any(shape.escape != 0) & ~last.idle, jnp.inf, shape.promise)
+    slope, move = mv(shape.whiten.T, shape.gradient), partial(mv, shape.whiten)
+    return Outlook(x, shape.value, slope, move, shape.scales, promise, shape.spacing, shape.escape)
+
+
+def _by_gradient_alone(loss: Loss, last: Round, count: Array) -> Outlook:
+    x = last.path.x
+    (value, slope), scales = jax.value_and_grad(loss)(x), jnp.ones_like(x) / jnp.sqrt(count)
+    promise = jnp.where(last.idle, 0.5 * jnp.sum((slope * scales) ** 2), jnp.inf)
+    return Outlook(x, value, slope, jnp.asarray, scales, promise, last.spacing, last.escape)
+
+
+def minimize(
+    objective: Objective, sampled: Any, x: Array, settings: Settings
+) -> tuple[Path, Array]:
+    """The path from `x` to a minimum, and a `FitStatus`. `sampled(x, step)` is a minibatch loss."""
+    loss, most = objective.loss, settings.max_steps
+
+    def one_round(last: Round) -> Round:
+        if len(x) <= SURVEYED_UP_TO:
+            here = _by_survey(loss, last, settings)
         else:
-            value, slope = jax.value_and_grad(loss)(x)
-            settled, scales = jnp.array(True), jnp.ones_like(x) / jnp.sqrt(count)
-            promise, move = (
-                jnp.where(idle, 0.5 * jnp.sum((slope * scales) ** 2), jnp.inf),
-                jnp.asarray,
-            )
-        history = jnp.where(jnp.arange(len(path.history)) == path.steps, value, path.history)
-        path = Path(x, value, path.steps, history)
-        status = _verdict(path, idle, settled, promise, settings)
+            here = _by_gradient_alone(loss, last, objective.count)
+        settled, steps = jnp.all(here.x == last.path.x), last.path.steps
+        path = Path(here.x, here.value, steps, last.path.history.at[steps].set(here.value))
+        status = _verdict(path, last.idle, settled, here.promise, settings)
 
         go = status == _RUNNING
         if settings.optimizer is None:
-            most = jnp.minimum(path.steps + 20 + 3 * len(x), settings.max_steps)
-            path = _by_lbfgs(loss, path, slope, move, jnp.where(go, most, 0), settings.progress)
+            until = jnp.where(go, jnp.minimum(steps + 20 + 3 * len(x), most), 0)
+            path = _by_lbfgs(loss, path, here.slope, here.move, until, settings.progress)
         else:
-            path = _by_optimizer(loss, sampled, count, path, scales, go, settings)
-        idle = ~(path.value < value - 10 * _tolerance(x) - noise_level(value))
+            path = _by_optimizer(objective, sampled, path, here.scales, go, settings)
+        idle = ~(path.value < here.value - 10 * _tolerance(x) - noise_level(here.value))
         # A round counts as a step even without one, so that the search must end.
         path = flow.select(go & idle & ~settled, path.then(path.x, path.value), path)
-        return (
-            status,
-            path._replace(steps=jnp.minimum(path.steps, settings.max_steps)),
-            idle,
-            spacing,
-            escape,
-        )
+        path = path._replace(steps=jnp.minimum(path.steps, most))
+        return Round(status, path, idle, here.spacing, here.escape)
 
     unknown, zeros = jnp.full((), jnp.nan, x.dtype), jnp.zeros_like(x)
-    path = Path(x, unknown, jnp.int32(0), jnp.full(settings.max_steps + 1, unknown))
-    start = (jnp.int32(_RUNNING), path, jnp.array(False), zeros, zeros)
-    status, path, *_ = flow.while_loop(lambda state: state[0] == _RUNNING, one_round, start)
-    return path.padded(), status
+    path = Path(x, unknown, jnp.int32(0), jnp.full(most + 1, unknown))
+    start = Round(jnp.int32(_RUNNING), path, jnp.array(False), zeros, zeros)
+    end = flow.while_loop(lambda last: last.status == _RUNNING, one_round, start)
+    return end.path.padded(), end.status

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from jkf._inference.backward_pass import epoch_pattern, leave_trace
@@ -24,11 +24,13 @@ from jkf._inference.problem import (
 )
 from jkf._inference.state import State
 from jkf._inference.tally import Tally
-from jkf._linalg.products import outer
+from jkf._linalg.factor import LDL, ldl, rounding
+from jkf._linalg.products import diagonal, dot, gram, mv, outer, sandwich
 from jkf._loop.dispatch import jvp_of_moving, run_job
 from jkf._loop.recursion import Recursion, Runner, run_every_step
 from jkf._model.fields import Fields
 from jkf._steps import backward
+from jkf._steps.gaussian import Spread
 
 
 class Likelihood(NamedTuple):
@@ -69,7 +71,8 @@ def _mean_half(wanted: frozenset[str], constant: Fields, carry: Any, terms: Any,
 def _score_job(
     form: str, wanted: frozenset[str], run: Runner, problem: Problem
 ) -> tuple[Likelihood, tuple[Fields, Fields, Array, Array]]:
-    """The likelihood, and its gradient in the wanted constant and varying fields and the prior."""
+    """The likelihood, and its gradient in the wanted constant and varying fields; then its
+    gradient in the first mean, and its curvature there."""
     constant = problem.constant
     summed = wanted & constant.present()
     record = partial(leave_trace, with_state=bool(wanted & {"F", "H"}))
@@ -84,7 +87,33 @@ def _score_job(
     n, carry = jax.tree.map(jnp.zeros_like, (out.spread.cov, (out.mean, _only(constant, summed))))
     xs = (out.records, problem.varying._replace(y=None))
     n, (r, totals), per_step = run(recursion, constant, n, carry, xs, reverse=True)
-    return _summed(out.tally), (totals, per_step, r, 0.5 * (outer(r, r) - n))
+    return _summed(out.tally), (totals, per_step, r, n)
+
+
+def _integrated_over_flat(form: str, problem: Problem) -> Likelihood:
+    """The diffuse likelihood, as a proper one integrated over shifts of the first mean.
+
+    Unlike the filter's own limit, this is smooth in F and H wherever the likelihood is.
+    """
+    (cov, _, flat), fields = problem.spread, problem.constant | problem.varying
+    # A flat direction absorbs any variance, and some keeps a perfect sensor's S from being zero.
+    width = lax.stop_gradient(jnp.max(fields.Q) + jnp.max(fields.R))
+    proper = problem._replace(spread=Spread(cov + jnp.where(width > 0, width, 1) * gram(flat)))
+    job = partial(_score_job, form, frozenset())
+
+    def peak(r: Array, n: Array) -> tuple[Array, Array, LDL]:
+        slope, curvature = mv(flat.T, r), sandwich(flat.T, n)
+        parts = ldl(curvature, 64 * rounding(r) * diagonal(curvature))
+        return mv(parts.inverse(), slope), slope, parts
+
+    # From the peak, no large terms cancel.
+    shift = lax.stop_gradient(peak(*run_job(job, lax.stop_gradient(proper))[1][2:])[0])
+    out, (*_, r, n) = job(run_every_step, proper._replace(mean=problem.mean + mv(flat, shift)))
+    rest, slope, parts = peak(r, n)
+    fixed = parts.pivots > 0
+    stretch = ldl(gram(jnp.where(fixed[:, None], parts.lower.T, 0))).pivots
+    volume = jnp.sum(jnp.log(jnp.where(fixed, parts.pivots * stretch / (2 * jnp.pi), 1)))
+    return out._replace(value=out.value + 0.5 * (dot(rest, slope) - volume))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -106,14 +135,16 @@ def _differentiate(form: str, primals: Any, tangents: Any) -> tuple[Likelihood, 
     if turns_flat or problem.functions is not None:
         # The closed form leaves out how flat directions turn, and how a linearisation moves.
         plain = partial(_value_job, form, run_every_step)
+        if turns_flat and not problem.is_coupled:
+            plain = partial(_integrated_over_flat, form)
         return _likelihood(form, problem), jvp_of_moving(plain, problem, change)[1]
 
     job = partial(_score_job, form, wanted)
-    out, (constant, varying, in_mean, in_cov) = run_job(job, problem)
+    out, (constant, varying, r, n) = run_job(job, problem)
     pairs = [
         *zip(constant | varying, fields, strict=True),
-        (in_mean, change.mean),
-        (in_cov, change.spread.cov),
+        (r, change.mean),
+        (0.5 * (outer(r, r) - n), change.spread.cov),
     ]
     slope = sum(jnp.sum(score * tangent) for score, tangent in pairs if _moves(tangent))
     # A gradient is as void as its value.

@@ -15,7 +15,7 @@ from jkf._inference.state import prior_spread
 from jkf._linalg.factor import is_semidefinite, ldl
 from jkf._linalg.products import mm, mv, symmetrize
 from jkf._loop.batching import batch_shape, over_batch
-from jkf._loop.dispatch import run_means
+from jkf._loop.means import run_means
 from jkf._loop.recursion import Recursion, no_covariance_half, run_every_step
 from jkf._model import data
 from jkf._model.arrays import as_count
@@ -137,4 +137,7 @@ def simulate(
     steps = as_count("steps", steps)
     check_simulable(model, steps)
     runs = None if runs is None else as_count("runs", runs)
-    return _simulate(read_key(key), model, data.read_inputs(model, u, steps), steps, runs)
+    x, y = _simulate(read_key(key), model, data.read_inputs(model, u, steps), steps, runs)
+    if y.dtype == jnp.float32:
+        data.warn_of_rounding(model, y, "The simulation is in float32")
+    return x, y

@@ -7,7 +7,7 @@ Derivatives are those of the plain job.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 from jax import lax
@@ -20,7 +20,6 @@ from jkf._loop.lanes import LANES
 from jkf._loop.recursion import (
     Recursion,
     Runner,
-    no_covariance_half,
     run_every_step,
     run_until_settled,
 )
@@ -95,11 +94,9 @@ def _shared_if_possible(
 
     def either(batch: Any) -> Any:
         same = no_gaps or batch.has_same_gaps()
-        return (
-            shared(batch)
-            if same is True
-            else flow.cond(same, lambda: shared(batch), lambda: apart(batch))
-        )
+        if same is True:
+            return shared(batch)
+        return flow.cond(same, lambda: shared(batch), lambda: apart(batch))
 
     return either
 
@@ -122,6 +119,7 @@ def run_job(job: Job, problem: Any, *, share_gains: bool = False, no_gaps: bool 
     """`job(runner, problem)`. `share_gains` suits jobs that make one pass forward.
 
     `no_gaps` promises complete data, which spares compiling the route for different gaps.
+    The problem is a pytree that says which routes suit it, as `_inference.problem.Problem` does.
     """
 
     def routed(runner: Runner, problem: Any) -> Any:
@@ -142,30 +140,3 @@ def run_job(job: Job, problem: Any, *, share_gains: bool = False, no_gaps: bool 
     # The value is the call's own: under `vmap`, JAX takes a rule's batch axes to be the same.
     call.defjvp(lambda x, dx: (call(*x), jvp_of_moving(plain, *x, *dx)[1]), symbolic_zeros=True)
     return call(problem)
-
-
-class _Means(NamedTuple):
-    """A problem without a covariance half. Runs that share `context` can always share tiles."""
-
-    context: Any
-    carry: Any
-    xs: Any
-
-    def by_shortest_route(self, solve: Callable[[Any], Any]) -> Any:
-        return solve(self)
-
-    def is_one_system(self, marks: "_Means") -> bool:
-        return not any(jax.tree.leaves(marks.context))
-
-    @property
-    def holds_user_code(self) -> bool:
-        return False
-
-
-def run_means(step: Callable[..., Any], context: Any, carry: Any, xs: Any) -> Any:
-    """The outputs of a recursion that is all mean half."""
-
-    def job(run: Runner, means: _Means) -> Any:
-        return run(Recursion(no_covariance_half, step), means.context, None, *means[1:])[2]
-
-    return run_job(job, _Means(context, carry, xs), share_gains=True, no_gaps=True)

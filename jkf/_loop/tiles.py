@@ -20,11 +20,9 @@ def _over_tiles(function: Callable[..., Any], size: int, marks: Any, *args: Any)
 
     def on_tile(start: Any) -> Any:
         def cut(leaf: Any, mark: bool) -> Any:
-            return (
-                jnp.moveaxis(jax.lax.dynamic_slice_in_dim(leaf, start, LANES), 0, -1)
-                if mark
-                else leaf
-            )
+            if not mark:
+                return leaf
+            return jnp.moveaxis(jax.lax.dynamic_slice_in_dim(leaf, start, LANES), 0, -1)
 
         out = function(*jax.tree.map(cut, args, marks))
         return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), out)
@@ -39,7 +37,7 @@ def _over_tiles(function: Callable[..., Any], size: int, marks: Any, *args: Any)
 
 
 def _sharing_gains(recursion: Recursion, size: int, marks: Any, *args: Any) -> tuple[Any, Any]:
-    """The first series supplies the covariance half for all."""
+    """A runner's results, and which are batched. The first series gives the covariance half."""
     first = jax.tree.map(lambda leaf, mark: leaf[0] if mark else leaf, args, marks)
 
     def recording(context: Any, carry: Any, terms: Any, x: Any) -> Any:
@@ -67,12 +65,8 @@ def _sharing_gains(recursion: Recursion, size: int, marks: Any, *args: Any) -> t
 
     carry, own = _over_tiles(on_tile, size, marks[2:], *args[2:])
     outputs = jax.tree.map(lambda common, own: common if own is None else own, outputs, own)
-    every = partial(jax.tree.map, lambda _: True)
-    return (spread, carry, outputs), (
-        jax.tree.map(lambda _: False, spread),
-        every(carry),
-        differ[0],
-    )
+    common, own = (partial(jax.tree.map, lambda _, mark=mark: mark) for mark in (False, True))
+    return (spread, carry, outputs), (common(spread), own(carry), differ[0])
 
 
 def run_sharing_gains(recursion: Recursion, *args: Any) -> Any:

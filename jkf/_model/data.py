@@ -87,7 +87,8 @@ def read_measurements(model: Any, y: Any, *, one_step: bool = False) -> Any:
     y = (_read_one_step if one_step else _read_series)("y", y, sensors, "sensor")
     if isinstance(y, np.ndarray) and y.dtype.kind != "f":
         y = y.astype(np.int64)
-    _warn_of_rounding(model, y)
+    if isinstance(y, np.ndarray) and y.itemsize >= 8 and not jax.config.read("jax_enable_x64"):
+        warn_of_rounding(model, y, "JAX's 64-bit mode is off, so y becomes float32")
     return y
 
 
@@ -154,20 +155,18 @@ def refuse_unfittable(y: Any) -> None:
         raise ValueError("y must hold at least one value to fit to, but all are missing.")
 
 
-def _warn_of_rounding(model: Any, y: Any) -> None:
-    """Warn when JAX is about to round wide data to float32 by enough to matter."""
-    if not isinstance(y, np.ndarray) or y.dtype.itemsize < 8 or jax.config.read("jax_enable_x64"):
+def warn_of_rounding(model: Any, y: Any, cause: str) -> None:
+    """Warn if float32 is too coarse for measurements of this size."""
+    values, noise = concrete(y), _noise_deviations(model)
+    if values is None or noise is None:
         return
-    noise = _noise_deviations(model)
-    if noise is None:
-        return
-    largest = np.fmax.reduce(np.abs(y).reshape(-1, y.shape[-1]), axis=0, initial=0)
+    largest = np.fmax.reduce(np.abs(values).reshape(-1, values.shape[-1]), axis=0, initial=0)
     error = largest * np.finfo(np.float32).eps / 2
     for sensor in np.flatnonzero(np.isfinite(error) & (noise > 0) & (error > 0.02 * noise))[:1]:
         warn(
-            f"JAX's 64-bit mode is off, so y is rounded to float32. That moves sensor {sensor} by "
-            f"up to {error[sensor]:.2g}, beside noise of {noise[sensor]:.2g}. Call "
-            "jax.config.update('jax_enable_x64', True) at start-up, or subtract an origin from y."
+            f"{cause}. Rounding moves sensor {sensor} by up to {error[sensor]:.2g}, beside noise "
+            f"of {noise[sensor]:.2g}. Use float64, with jax.config.update('jax_enable_x64', True) "
+            "at start-up, or subtract an origin."
         )
 
 

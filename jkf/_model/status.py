@@ -67,8 +67,8 @@ EXPLANATIONS = {
         "gain does. See .growth and jkf.analyze(model), and add a sensor for that mode"
     ),
     Status.MARGINAL: (
-        "a mode on the stability boundary gets no noise, so the limit is reached ever more slowly "
-        "and its gain does not correct errors in that mode. Give it some noise in Q"
+        "a pole lies on the stability boundary to within rounding, so the limit is reached ever "
+        "more slowly, and its gain does not correct that mode. Give it noise in Q, or use float64"
     ),
     Status.NO_STEADY_STATE: (
         "the gain does not converge, as an unstable mode that no sensor sees grows too fast. "

@@ -7,8 +7,10 @@ form, which holds for any gain, gives the finite part of the covariance.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jkf._linalg import flow
 from jkf._linalg.factor import ldl, reciprocal, root, rounding
@@ -70,9 +72,34 @@ def _fix_flat_directions(flat: Array, h: Array) -> tuple[Array, ...]:
     return flow.sweep(len(h), take_in, (flat, jnp.zeros_like(h.T), eye, jnp.zeros_like(eye[0])))
 
 
+@jax.custom_jvp
+def _without_derivative(unseen: Array, applies: Array) -> Array:
+    """Zero, whose derivative is NaN where it `applies` and `unseen` can move.
+
+    A channel blind to a direction that stays flat would begin to fix it under the least change
+    of F or H. This recursion cannot follow that, and NaN is better than a wrong slope.
+    """
+    return 0 * jnp.sum(unseen)
+
+
+def _void_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    zero = _without_derivative(*primals)
+    if isinstance(tangents[0], SymbolicZero):
+        return zero, jnp.zeros_like(zero)
+    return zero, jnp.sum(tangents[0]) * jnp.where(primals[1], jnp.nan, zero)
+
+
+_without_derivative.defjvp(_void_derivative, symbolic_zeros=True)
+
+
 def condition(prior: Spread, h: Array, noise: Noise) -> Correction:
     flat, flat_gain, unmix, flat_variances = _fix_flat_directions(prior.flat, h)
     spent = flat_variances != 0
+    # Zero in value, but if F or H moves, a channel starts to see what a later one fixes.
+    leak = identity(len(h), h) - mm(h, flat_gain) - unmix
+    unmix += jnp.where(spent[:, None], 0, leak - lax.stop_gradient(leak))
+    blind = jnp.any(~spent & jnp.any(h != 0, axis=1)) & jnp.any(flat != 0)
+    flat_gain += _without_derivative(mm(h, flat), blind)
 
     s = sandwich(h, prior.cov) + noise.cov
     floors = rounding(h) * mv(unmix**2, innovation_sizes(prior.cov, h, noise.cov))

@@ -31,8 +31,9 @@ def flat_product(a: Array, b: Array) -> Array:
 
 
 def cancelled(value: Array, terms: Array) -> Array:
-    """Zero where `value` is only what rounding left of terms of this size."""
-    return jnp.where(jnp.abs(value) <= float(jnp.finfo(value.dtype).eps) ** 0.75 * terms, 0, value)
+    """Zero where `value` is only what rounding left of terms of this size. Its derivative stays."""
+    residue = jnp.abs(value) <= float(jnp.finfo(value.dtype).eps) ** 0.75 * terms
+    return value - lax.stop_gradient(jnp.where(residue, value, 0))
 
 
 def outer_flat(flat: Array) -> Array:

@@ -53,9 +53,9 @@ class Diagnosis:
 
     @property
     def consistent(self) -> Array:
-        """False for a correct model with a chance of about `false_alarm`."""
+        """False for a correct model with a chance of about `false_alarm`, and with no data."""
         of_sensors = self._fails("variance") | self._fails("bias") | self._fails("whiteness")
-        return ~(self._fails("nis") | jnp.any(of_sensors, axis=-1))
+        return ~(jnp.isnan(self.nis) | self._fails("nis") | jnp.any(of_sensors, axis=-1))
 
     def _findings(self, sensor: int) -> list[str]:
         variance, drift = float(self.variance[sensor]), float(self.autocorrelation[0, sensor])
@@ -85,6 +85,8 @@ class Diagnosis:
         """The findings in plain words, for one series, the worst sensor first."""
         if self.nis.ndim:
             return f"{self.consistent.sum()} of {self.nis.size} series agree with their model."
+        if np.isnan(self.nis):
+            return "There is nothing to test: no usable value lies beyond the diffuse phase."
         verdict = "agree with" if self.consistent else "contradict"
         lines = [f"The data {verdict} the model: NIS is {self.nis:.2f} times what it expects."]
         for sensor in np.argsort(-np.abs(np.asarray(self.variance) - 1)):

@@ -14,6 +14,7 @@ from jkf._loop.batching import batch_shape
 from jkf._loop.lanes import LANES
 from jkf._loop.progress import progress_bar, someone_is_watching
 from jkf._model.arrays import as_count, concrete
+from jkf._model.data import warn_of_rounding
 from jkf._model.status import warn
 from jkf._model.storage import read_archive, write_archive
 from jkf._study.chi_squared import read_false_alarm
@@ -144,6 +145,8 @@ def monte_carlo(
             f"{failed.max()} of {runs} runs failed, and are left out of the means. "
             "study.replay(i).filtered.status tells why."
         )
+    if study._sums.magnitude is not None:
+        warn_of_rounding(model, study._mean(study._sums.magnitude), "The study is in float32")
     return study
 
 

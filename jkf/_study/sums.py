@@ -34,6 +34,8 @@ class Sums(NamedTuple):
     nis: Any
     nis_freedom: Any
     statistics: Any
+    magnitude: Any
+    """Of the measurements, in float32 only, to tell whether rounding matters."""
 
 
 class Total(NamedTuple):
@@ -115,7 +117,10 @@ def _chunk_sums(design: Design, numbers: Array, wanted: Array) -> Sums:
 
         records, status = for_each_series(solve, design.arguments(y))
         own = design.statistics and design.statistics(design.run(x, y))
-        return records | {"statistics": own}, (status == 0) & jnp.isfinite(jnp.sum(records["nees"]))
+        magnitude = jnp.nan_to_num(jnp.abs(y)) if y.dtype == jnp.float32 else None
+        return records | {"statistics": own, "magnitude": magnitude}, (status == 0) & jnp.isfinite(
+            jnp.sum(records["nees"])
+        )
 
     records, sound = jax.vmap(one)(numbers)
     good, dtype = wanted & sound, design.model.m0.dtype

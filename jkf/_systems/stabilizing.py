@@ -158,9 +158,13 @@ def _undetectable(equation: Riccati, seen: Iterates) -> Solution:
     grows, remembers = (
         diagonal(sandwich(power, x)) > tiny * jnp.abs(diagonal(p)) for x in (loop[1], p)
     )
-    unsettled, rests = grows | remembers, seen.moved < tiny
+    # A mode that lingers in full view is detectable, only too slow for this precision.
+    in_view = _largest(mm(equation.fields.H, power)) > tiny**0.5 * _largest(equation.fields.H)
+    slow = in_view & ~jnp.any(grows)
+    unsettled, rests = (grows | remembers) & ~slow, (seen.moved < tiny) | slow
     cov = p + zero_outside(~unsettled, symmetrize(rest))
     status = jnp.maximum(Status.UNDETECTABLE.value, forward.worst((~rests, Status.NO_STEADY_STATE)))
+    status = jnp.where(slow, Status.MARGINAL.value, status)
     growth = zero_outside(grows, terms.change)
     return Solution(jnp.where(rests, cov, jnp.nan), growth, unsettled, status, seen.doublings + 1)
 

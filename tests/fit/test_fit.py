@@ -83,6 +83,7 @@ def test_a_likelihood_without_a_maximum():
     chex.assert_tree_all_finite(fit.model)
 
 
+@pytest.mark.optimized
 def test_two_hundred_problems_from_far_off():
     rng, truths = np.random.default_rng(0), jkf.stack([build(plain_spec(i)) for i in range(200)])
     y = np.array(jkf.simulate(jax.random.key(0), truths, 150)[1])
@@ -130,7 +131,11 @@ def test_any_parametrisation_with_a_prior_and_an_optax_optimiser():
         return 3 * params["log_r"] + 4 * jnp.exp(-params["log_r"])
 
     fit = jkf.fit_params(
-        make, {"log_r": 0}, SWINGS, penalty=inverse_gamma, optimizer=optax.adam(0.05)
+        make,
+        {"log_r": 0},
+        SWINGS,
+        penalty=inverse_gamma,
+        optimizer=optax.masked(optax.adam(0.05), {"log_r": True}),
     )
     close(fit.model.R.item(), (8 + 4) / (2 + 3), 1e-4)
     close(fit.log_likelihood, jkf.log_likelihood(fit.model, SWINGS))

@@ -13,6 +13,7 @@ SPEC, (Y, U) = full_spec(steps=12), series()
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.optimized
 def test_filter(form):
     out, expected = jkf.filter(build(SPEC), Y, U, form=form), reference.kalman_filter(SPEC, Y, U)
     agree(out, expected, (*PER_STEP, "log_likelihood"))

@@ -8,7 +8,7 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import jkf
 from tests import reference
-from tests.cases import FORMS, agree, build, close, full_spec, nile, plain_spec, series, unit
+from tests.cases import FORMS, agree, build, close, full_spec, nile, plain_spec, series, slope, unit
 
 WIDE = 1e30
 Y, U = series(steps=7, missing=0)
@@ -108,3 +108,39 @@ def test_statsmodels_agrees_on_arima(flags, noise):
     close(out.log_likelihood, peer.llf_obs.sum() + sum(flags) / 2 * np.log(2 * np.pi), 1e-9)
     close(out.mean, peer.smoothed_state.T, 1e-8)
     close(out.cov, peer.smoothed_state_cov.transpose(2, 0, 1), 1e-8)
+
+
+@pytest.mark.parametrize("blind_steps", [1, 2])
+def test_gradient_in_entries_that_are_exactly_zero(blind_steps):
+    """With two blind steps, the first sensor reads on while the second state is still flat."""
+    eye, y = np.eye(2), series(steps=5, missing=0)[0] + 1e3
+    spec = {"F": eye, "H": eye, "Q": eye, "R": eye, "m0": np.zeros(2), "P0": eye}
+    y[:blind_steps, 1] = np.nan
+
+    def moved(h):
+        return spec | {"F": eye + h * np.eye(2, k=1), "H": eye + 2 * h * np.eye(2, k=1)}
+
+    def found(h):
+        model = jkf.Model(**moved(h), diffuse=True)
+        return jkf.log_likelihood(model, y), jkf.smooth(model, y).mean[0, 0]
+
+    ends = [limit(moved(h), [True] * 2, y) for h in (-1e-7, 1e-7)]
+    in_likelihood, in_mean = jax.jacfwd(found)(0.0)
+    close(in_likelihood, (ends[1].log_likelihood - ends[0].log_likelihood) / 2e-7, 1e-6)
+    expected = (ends[1].mean - ends[0].mean)[0, 0] / 2e-7
+    close(in_mean, expected if blind_steps == 1 else np.nan, 1e-6)
+
+
+def test_gradients_when_a_state_stays_flat():
+    def model(h):
+        return jkf.Model(F=[[1, 0.5], [0, 0.9 + h]], H=[0, 1 + h], Q=1.0, R=0.0, diffuse=True)
+
+    def value(h):
+        return jkf.log_likelihood(model(h), Y[:, :1])
+
+    close(jax.grad(value)(0.0), slope(value), 1e-8)
+
+    def in_noise(h):
+        return jkf.smooth(model(0.0).replace(R=1 + h), Y[:, :1]).mean[0, 1]
+
+    close(jax.grad(in_noise)(0.0), slope(in_noise), 1e-8)

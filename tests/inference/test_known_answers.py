@@ -7,7 +7,7 @@ import pytest
 import jkf
 from tests.cases import FORMS, NAN, close, unit
 
-pytestmark = pytest.mark.parametrize("form", FORMS)
+pytestmark = [pytest.mark.parametrize("form", FORMS), pytest.mark.optimized]
 PRINTED = 1e-6
 
 

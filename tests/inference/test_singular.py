@@ -138,6 +138,7 @@ def ill_conditioned_update(delta, dtype, form):
 @pytest.mark.parametrize(
     ("delta", "dtype", "bound"), [(1e-8, np.float64, 3e-8), (1e-4, np.float32, 2e-3)]
 )
+@pytest.mark.optimized
 def test_ill_conditioned_update_is_right_or_flagged(form, delta, dtype, bound):
     out, error = ill_conditioned_update(delta, dtype, form)
     if form == "sqrt" or out.status == jkf.Status.OK:
@@ -149,6 +150,7 @@ def test_ill_conditioned_update_is_right_or_flagged(form, delta, dtype, bound):
 
 @pytest.mark.parametrize("form", ["joseph", "sqrt"])
 @pytest.mark.parametrize("missing", [0, 0.05])
+@pytest.mark.optimized
 def test_a_million_float32_steps(form, missing):
     rng, t = np.random.default_rng(0), 0.01 * np.arange(1_000_000)
     y = (100 * np.c_[np.cos(t), np.sin(t)] + rng.normal(size=(len(t), 2))).astype(np.float32)

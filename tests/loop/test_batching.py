@@ -31,6 +31,7 @@ def test_batch_axes_broadcast():
 
 
 @pytest.mark.parametrize("shared_gaps", [True, False])
+@pytest.mark.optimized
 def test_runs_of_one_model(shared_gaps):
     ys, us = series(lead=(37,))
     ys = np.where(np.isnan(ys[0]), np.nan, np.nan_to_num(ys)) if shared_gaps else ys
@@ -91,20 +92,31 @@ def test_the_program_does_not_grow_with_the_series():
     assert lines(10) == lines(100_000)
 
 
+def for_a_gpu(work, *arguments):
+    leaves, tree = jax.tree.flatten(arguments)
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(work(*jax.tree.unflatten(tree, leaves))))
+    text = jax.export.export(flat, platforms=["cuda"])(*leaves).mlir_module()
+    assert "stablehlo.while" in text
+    assert "callback" not in text
+    assert "xla_cpu" not in text
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert all("HIGHEST" in product for product in products)
+    return products
+
+
 @pytest.mark.parametrize(("n", "form"), [(3, "joseph"), (3, "sqrt"), (20, "joseph")])
 def test_lowers_for_a_gpu(n, form):
     def work(model, y):
         score = jax.grad(lambda model: jkf.log_likelihood(model, y, form=form).sum())(model)
         return jkf.filter(model, y, form=form), jkf.smooth(model, y, form=form), score
 
-    exported = jax.export.export(
-        jax.jit(lambda *a: jax.tree.leaves(work(*jax.tree.unflatten(tree, a)))), platforms=["cuda"]
-    )
-    leaves, tree = jax.tree.flatten((build(plain_spec(n=n)), YS))
-    text = exported(*leaves).mlir_module()
-    assert "stablehlo.while" in text
-    assert "callback" not in text
-    assert "xla_cpu" not in text
-    products = re.findall(r"stablehlo\.dot_general.*", text)
-    assert bool(products) == (n == 20)
-    assert all("HIGHEST" in product for product in products)
+    assert bool(for_a_gpu(work, build(plain_spec(n=n)), YS)) == (n == 20)
+
+
+def test_solvers_and_studies_lower_for_a_gpu():
+    def work(model, y):
+        study = jkf.monte_carlo(jax.random.key(0), model, 5, 64)
+        parallel = jkf.smooth(model, y[:3], parallel=True)
+        return jkf.fit(model, y).model, jkf.steady_state(model), study.rmse, parallel
+
+    for_a_gpu(work, build(plain_spec()), YS[0])

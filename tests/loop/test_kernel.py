@@ -8,6 +8,7 @@ import jkf
 from tests import reference
 from tests.cases import build, close, plain_spec, series
 
+pytestmark = pytest.mark.optimized
 GRID = [
     (1, 1, np.float32, (2,), "joseph"),
     (4, 2, np.float64, (600,), "joseph"),

@@ -8,6 +8,7 @@ import jkf
 from tests import reference
 from tests.cases import PER_STEP, SMOOTHED, agree, build, close, full_spec, series, slope
 
+pytestmark = pytest.mark.optimized
 STEPS = 3000
 
 

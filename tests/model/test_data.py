@@ -102,6 +102,14 @@ def test_rounding_to_float32_warns_only_when_it_matters():
             jkf.filter(unit(R=0.0), np.array([1_700_000_000_000, 1_700_000_000_001]))
 
 
+def test_simulations_and_studies_warn_of_rounding_too():
+    far = jkf.Model(F=np.float32(1), H=1, Q=1, R=1, m0=1e7, P0=1)
+    with pytest.warns(jkf.FilterWarning, match="simulation is in float32"):
+        jkf.simulate(jax.random.key(0), far, 3)
+    with pytest.warns(jkf.FilterWarning, match="study is in float32"):
+        jkf.monte_carlo(jax.random.key(0), far, 3, 8, chunk=8)
+
+
 def test_importing_changes_no_setting_and_starts_no_backend():
     script = (
         "import jax; before = dict(jax.config.values); import jkf\n"

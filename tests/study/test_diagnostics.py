@@ -31,3 +31,9 @@ def test_whiteness_matches_ljung_and_box():
     out = jkf.diagnose(unit(F=0.0), np.random.default_rng(1).normal(size=5000))
     z = np.array(out.standardized[:, 0])
     close(out.p_values["whiteness"][0], acorr_ljungbox(z, [10]).lb_pvalue.item(), 0.05)
+
+
+def test_no_data_is_no_agreement():
+    out = jkf.diagnose(MODEL, np.full_like(Y[0], np.nan))
+    assert not out.consistent
+    assert "nothing to test" in out.summary()

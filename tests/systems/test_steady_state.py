@@ -192,3 +192,9 @@ def test_gradient_of_a_batch():
     slopes = jax.grad(lambda models: jkf.steady_state(models).predicted_cov.sum())(models).Q
     q = np.array([1.0, 2.0])
     close(slopes.ravel(), 0.5 + (q + 2) / (2 * np.sqrt(q**2 + 4 * q)))
+
+
+def test_a_pole_too_slow_for_float32_is_not_called_undetectable():
+    with pytest.warns(jkf.FilterWarning, match=r"MARGINAL.*float64"):
+        steady = jkf.steady_state(jkf.Model(F=np.float32(1), H=1, Q=1e-12, R=1, P0=1))
+    close(steady.predicted_cov, [[1e-6]], 0.05)

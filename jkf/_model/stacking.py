@@ -1,0 +1,48 @@
+"""Batches of models."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jkf._model.arrays import common_dtype
+from jkf._model.base import BaseModel
+
+AnyModel = TypeVar("AnyModel", bound=BaseModel)
+
+
+def stack(models: Sequence[AnyModel]) -> AnyModel:
+    """Join models of the same structure into a batch, along a new first axis.
+
+    >>> model = jkf.Model(F=1.0, H=1.0, Q=1.0, R=1.0, P0=1.0)
+    >>> jkf.stack([model, model.replace(R=4.0)]).batch_shape
+    (2,)
+    """
+    models = list(models)
+    if not models or not all(isinstance(model, BaseModel) for model in models):
+        raise ValueError("models must be a sequence of one or more jkf models.")
+
+    def outline(model: BaseModel) -> dict[str, Any]:
+        fields = {name: vars(model)[name] for name in model.ARRAYS + model.SETTINGS}
+        shapes = jax.tree.map(lambda leaf: getattr(leaf, "shape", leaf), fields)
+        return {"type": type(model).__name__, **shapes}
+
+    first = outline(models[0])
+    for index, model in enumerate(models):
+        for name, found in outline(model).items():
+            if found != first[name]:
+                raise ValueError(
+                    f"Stacked models must have the same fields and shapes, but {name} is "
+                    f"{first[name]} in models[0] and {found} in models[{index}]."
+                )
+    dtype = common_dtype(jax.tree.leaves(models))
+
+    def join(*leaves: Any) -> jax.Array:
+        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+        if traced:
+            return jnp.stack(leaves, dtype=dtype)
+        return jax.device_put(np.stack(leaves, dtype=dtype))  # XLA is slow with many operands
+
+    return jax.tree.map(join, *models)
