@@ -66,9 +66,10 @@ def ours(**options: Any) -> Callable[..., Contender]:
 def dynamax_params(system: System) -> Any:
     m, n = system.H.shape
     zeros = [jnp.zeros(shape, system.H.dtype) for shape in (n, m, (n, 0), (m, 0))]
+    f = jnp.roll(system.F, 1, 0) if system.F.ndim == 3 else system.F  # its entry t leads into t
     return dynamax.ParamsLGSSM(
         dynamax.ParamsLGSSMInitial(zeros[0], _first_cov(system)),
-        dynamax.ParamsLGSSMDynamics(system.F, zeros[0], zeros[2], system.Q),
+        dynamax.ParamsLGSSMDynamics(f, zeros[0], zeros[2], system.Q),
         dynamax.ParamsLGSSMEmissions(system.H, zeros[1], zeros[3], system.R),
     )
 

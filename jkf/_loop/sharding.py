@@ -10,6 +10,10 @@ from jax import P
 from jax.sharding import AxisType, Mesh
 
 
+def is_explicitly_sharded(leaf: Any) -> bool:
+    return any(axis is not None for axis in jax.typeof(leaf).sharding.spec)
+
+
 def _placement(leaves: list[Any]) -> tuple[Any, tuple[str, ...]] | None:
     """The mesh that batched leaves live on, and its axes that their first axis can go over."""
     for sharding in (jax.typeof(leaf).sharding for leaf in leaves):
