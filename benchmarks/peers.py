@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 import kalman as fast_kalman
 import numpy as np
-import simdkalman
 from cuthbert.gaussian import kalman as cuthbert_kalman
 from dynamax.linear_gaussian_ssm import inference as dynamax
 from kalman_py.backends import jax_backend as kalman_py
+from simdkalman import primitives as simdkalman
 from statsmodels.tsa.statespace import kalman_filter, kalman_smoother
 
 import jkf
@@ -147,21 +147,26 @@ def _statsmodels(job: str, system: System, y: Any) -> Contender:
 
 
 def _simdkalman(job: str, system: System, y: Any) -> Contender:
-    # Its constructor reads the sizes off the first axes, so a batch of models goes in afterwards.
-    first = System(*(a[0] for a in system)) if system.H.ndim == 3 else system
-    peer, moments = simdkalman.KalmanFilter(first.F, first.Q, first.H, first.R), job == "filter"
-    peer.state_transition, peer.observation_model = system.F, system.H
-    peer.process_noise, peer.observation_noise = system.Q, system.R
-    start = np.zeros((len(y), system.F.shape[-1], 1))
+    """By its batched steps: its `KalmanFilter` takes only one model."""
+    f, h, q, r = (a if a.ndim == 3 else a[None] for a in system)
 
     def run() -> Any:
-        options = {"states": moments, "covariances": moments, "log_likelihood": not moments}
-        return peer.compute(y, 0, start, system.P0, False, True, observations=False, **options)
+        mean, cov = np.zeros((len(y), f.shape[-1], 1)), system.P0.reshape(f.shape)
+        moments, total = [], -0.5 * y[0].size * np.log(2 * np.pi)
+        for t in range(y.shape[1]):
+            out = simdkalman._update(
+                mean, cov, h, r, y[:, t, :, None], log_likelihood=job != "filter"
+            )
+            total += out[3] if job == "likelihood" else 0
+            moments.append(out[:2])
+            mean, cov = simdkalman.predict(*out[:2], f, q)
+        return total if job == "likelihood" else moments
 
     def answer(out: Any) -> Any:
-        if moments:
-            return out.filtered.states.mean, out.filtered.states.cov
-        return out.log_likelihood - 0.5 * y[0].size * np.log(2 * np.pi)
+        if job == "likelihood":
+            return out
+        means, covs = (np.stack(part, axis=1) for part in zip(*out, strict=True))
+        return means[..., 0], covs
 
     return Contender(run, answer)
 
@@ -178,13 +183,11 @@ def _filterpy(_: str, system: System, y: Any) -> Contender:
 
 
 def last_mean_by_fast_kalman(system: System, y: Any) -> Contender:
-    rows = y.tolist()
-
     def run() -> Any:
         peer = fast_kalman.LinearKalmanFilter(*system.H.shape[::-1])
         peer.x, peer.P = [0.0] * len(system.F), np.eye(len(system.F)).ravel().tolist()
         peer.F, peer.H, peer.Q, peer.R = (a.ravel().tolist() for a in system)
-        peer.update_many(rows)
+        peer.update_many(y)
         return np.array(peer.x)
 
     return Contender(run)
