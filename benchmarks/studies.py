@@ -12,6 +12,7 @@ import jkf
 from benchmarks.harness import Contender, heading, race, row
 from benchmarks.peers import dynamax_params
 from benchmarks.systems import random_system
+from jkf._inference.simulation import standard_normals
 
 STEPS, RUNS = 100, 20_000
 
@@ -52,10 +53,11 @@ def main() -> None:
 
     @jax.jit
     def draws_alone(key: Any) -> Any:
-        def chunk(key: Any) -> Any:
-            return jax.random.normal(key, (400, STEPS, 6)).sum(0)
+        def chunk(total: Any, keys: Any) -> Any:
+            return total + jax.vmap(lambda key: standard_normals(key, 6 * STEPS, float))(keys), None
 
-        return jax.lax.map(chunk, jax.random.split(key, RUNS // 400))
+        keys = jax.random.split(key, (RUNS // 400, 400))
+        return jax.lax.scan(chunk, jnp.zeros((400, 6 * STEPS)), keys)[0]
 
     def by_jkf() -> Any:
         study = jkf.monte_carlo(key, model, STEPS, RUNS)

@@ -10,6 +10,7 @@ from jax import Array
 from jkf._linalg.factor import ldl, orthogonalize, reciprocal, root, rounding
 from jkf._linalg.products import diagonal, gram, identity, mm
 from jkf._steps.gaussian import Correction, Noise, Spread, corrected
+from jkf._steps.joseph import lost_in_rounding
 
 
 def condition(prior: Spread, h: Array, noise: Noise) -> Correction:
@@ -31,6 +32,6 @@ def condition(prior: Spread, h: Array, noise: Noise) -> Correction:
     blurred = jnp.sum(mm(whiten, h) ** 2 * diagonal(prior.cov)[None, :], axis=1)
     lost = jnp.any(rounding(h) * blurred > 1 + jnp.sum(z**2, axis=1))
     lost |= jnp.any(rounding(h) * floors > s.pivots * r.pivots)
-    return corrected(
-        gain, unmix, s.pivots * r.pivots, 0 * floors, r.pivots == 0, Spread(gram(after)), lost
-    )
+    cov = gram(after)
+    lost |= jnp.any(lost_in_rounding(prior.cov, cov, gain, h))
+    return corrected(gain, unmix, s.pivots * r.pivots, 0 * floors, r.pivots == 0, Spread(cov), lost)

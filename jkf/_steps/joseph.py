@@ -32,7 +32,7 @@ def after_gain(cov: Array, gain: Array, h: Array, noise_cov: Array) -> Array:
     return symmetrize(half - mm(mm(half, h.T) - mm(gain, noise_cov), gain.T))
 
 
-def _unresolved(before: Array, after: Array, gain: Array, h: Array) -> Array:
+def lost_in_rounding(before: Array, after: Array, gain: Array, h: Array) -> Array:
     """Which states' variances the update took down to its own rounding error."""
     kept = jnp.abs(1 - jnp.sum(gain * h.T, axis=1))
     return diagonal(after) < rounding(after) * (kept + 4 * eps(after)) * diagonal(before)
@@ -69,7 +69,7 @@ def _one_by_one(cov: Array, h: Array, noise: Noise) -> Correction:
         variance = jnp.where(variance <= drop_level(floor, perfect), 0, variance)
         gain = cross * reciprocal(variance)
         after = after_gain(before, gain[:, None], row[None], own_noise[None, None])
-        unresolved = _unresolved(before, after, gain[:, None], row[None])
+        unresolved = lost_in_rounding(before, after, gain[:, None], row[None])
         unmixed = entry(r.unmix, i) - mv(gains.T, row)
         return (
             zero_outside(~(unresolved & perfect), after),

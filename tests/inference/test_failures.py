@@ -79,12 +79,13 @@ def test_a_per_step_fault_names_its_step():
     assert (out.status, out.failed_step) == (Status.NOT_A_COVARIANCE, 1)
 
 
-def test_lost_digits_are_reported_and_the_remedy_works():
+@pytest.mark.parametrize("form", ["joseph", "standard", "information"])
+def test_lost_digits_are_reported_and_the_remedy_works(form):
     f32 = np.float32
     model = jkf.Model(F=f32([[1, 1], [0, 1]]), H=f32([1, 0]), Q=0.01, R=1.0, P0=1e8)
     y = f32([1, 2.5, 2.8, 4.4])
     with pytest.warns(jkf.FilterWarning, match=r"ILL_CONDITIONED.*form='sqrt'"):
-        jkf.filter(model, y)
+        jkf.filter(model, y, form=form)
     agree(jkf.filter(model, y, form="sqrt"), jkf.filter(model, y.astype(float)), ["mean"], 1e-3)
 
 
