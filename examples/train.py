@@ -35,7 +35,7 @@ for i, name in enumerate(["position", "speed"]):
 poles.plot(np.abs(schedule.poles), "o-", markersize=3)
 gains.set(title="Gain: optimal, and steady (dashed)", xlabel="step")
 poles.set(title="Modulus of the poles", xlabel="step")
-variances.set(title="Variance: optimal, and steady gain (dashed)", xlabel="step")
+variances.set(title="Variance under each gain", xlabel="step")
 gains.legend()
 Path("build").mkdir(exist_ok=True)
 figure.savefig("build/train.png", dpi=110)

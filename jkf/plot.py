@@ -96,7 +96,8 @@ def track(
     """
     pair = list(states)
     mean, cov = _moments(result, pair)
-    ax = _axes(ax, xlabel=f"state {pair[0]}", ylabel=f"state {pair[1]}", aspect="equal")
+    ax = _axes(ax, xlabel=f"state {pair[0]}", ylabel=f"state {pair[1]}")
+    ax.set_aspect("equal", adjustable="datalim")
     (line,) = ax.plot(*mean.T, label="estimate")
     shown = np.flatnonzero(np.isfinite(cov).all(axis=(1, 2)))[:: every or max(len(mean) // 20, 1)]
     regions, turn = gaussian.ellipsoid(cov[shown], probability), np.linspace(0, 2 * np.pi, 61)
