@@ -130,6 +130,7 @@ def test_a_filter_that_is_wrongly_certain_fails():
 WORKER = """
 import sys, jax
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)  # so that both sides round alike
 jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1],
                            cluster_detection_method="deactivate")
 import jkf
