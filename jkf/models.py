@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 from jax.scipy.linalg import block_diag
 
-from jkf._inference.state import prior_spread
+from jkf._inference.prior import prior_cov
 from jkf._model.arrays import as_array, as_count, concrete
 from jkf._model.base import STATIONARY
 from jkf._model.fields import split_fields
@@ -198,7 +198,7 @@ def add(*components: Model) -> Model:
 
     p0: Any = STATIONARY if any(part.P0 is STATIONARY for part in components) else None
     if any(not (part.P0 is STATIONARY or all(part.diffuse)) for part in components):
-        p0 = block_diag(*(prior_spread(part)[0].cov for part in components))
+        p0 = block_diag(*(prior_cov(part)[0] for part in components))
     m0 = jnp.concatenate([part.m0 for part in components])
     return Model(
         **fields, m0=m0, P0=p0, diffuse=[flag for part in components for flag in part.diffuse]

@@ -20,8 +20,9 @@ from jkf._fit.objective import Objective
 from jkf._fit.result import FitResult, conclude
 from jkf._fit.search import FitStatus, Path
 from jkf._fit.structures import FreeFields, read_free
+from jkf._inference.arguments import Arguments, read_arguments, read_form
 from jkf._inference.likelihood import run_likelihood
-from jkf._inference.problem import Arguments, in_one_dtype, read_arguments, read_form
+from jkf._inference.problem import in_one_dtype
 from jkf._inference.smoothing import run_smoother
 from jkf._linalg import flow
 from jkf._linalg.factor import ldl
@@ -64,7 +65,7 @@ def _new_noises(model: Any, score: dict[str, Array], y: Array) -> Any:
 
 def _new_loadings(model: Any, score: dict[str, Array], y: Array, u: Any, form: str) -> Any:
     """Each is a regression on the smoothed states, solved by one Newton step."""
-    new, fields, n = {}, split_fields(model)[0], len(model.m0)
+    new, fields, n = {}, split_fields(model)[0], len(model.diffuse)
     if "m0" in score:
         new["m0"] = model.m0 + mv(model.P0, score["m0"]) / y[..., 0, 0].size
     for name, noise, end in (("F", fields.Q, -1), ("H", fields.R, None)):

@@ -17,7 +17,8 @@ from jkf._fit.search import FitStatus, Path, Settings, minimize
 from jkf._fit.structures import FreeFields
 from jkf._fit.survey import SCALINGS, SHIFTS
 from jkf._fit.uncertainty import curvature
-from jkf._inference.problem import Arguments, in_one_dtype, read_arguments, read_form
+from jkf._inference.arguments import Arguments, read_arguments, read_form
+from jkf._inference.problem import in_one_dtype
 from jkf._inference.simulation import read_key
 from jkf._linalg import flow
 from jkf._loop.batching import batch_shape, over_batch

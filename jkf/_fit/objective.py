@@ -9,8 +9,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from jkf._fit.structures import FreeFields
+from jkf._inference.arguments import Arguments
 from jkf._inference.likelihood import Likelihood, run_likelihood
-from jkf._inference.problem import Arguments
 from jkf._model.results import result, static
 
 

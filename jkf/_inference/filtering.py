@@ -8,16 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jkf._inference.arguments import Arguments, read_arguments, read_form
 from jkf._inference.forward_pass import forward_pass
 from jkf._inference.parallel import check_parallel, parallel_pass
-from jkf._inference.problem import (
-    Arguments,
-    Problem,
-    conclude,
-    for_each_series,
-    read_arguments,
-    read_form,
-)
+from jkf._inference.problem import Problem, conclude, for_each_series
 from jkf._inference.state import State, nothing_revealed
 from jkf._loop.dispatch import run_job
 from jkf._loop.recursion import Runner

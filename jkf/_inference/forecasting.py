@@ -7,16 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jkf._inference.arguments import Arguments, read_arguments, read_form
 from jkf._inference.filtering import PER_STEP
 from jkf._inference.forward_pass import forward_pass
-from jkf._inference.problem import (
-    Arguments,
-    Problem,
-    conclude,
-    for_each_series,
-    read_arguments,
-    read_form,
-)
+from jkf._inference.problem import Problem, conclude, for_each_series
 from jkf._inference.state import State
 from jkf._loop.dispatch import run_job
 from jkf._loop.recursion import Runner

@@ -12,16 +12,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from jkf._inference.arguments import Arguments, read_arguments, read_form
 from jkf._inference.backward_pass import epoch_pattern, leave_trace
 from jkf._inference.forward_pass import forward_pass, rounding_sizes
-from jkf._inference.problem import (
-    Arguments,
-    Problem,
-    conclude,
-    for_each_series,
-    read_arguments,
-    read_form,
-)
+from jkf._inference.problem import Problem, conclude, for_each_series
 from jkf._inference.state import State
 from jkf._inference.tally import Tally
 from jkf._linalg.factor import LDL, ldl, rounding

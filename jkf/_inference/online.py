@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jkf._inference.arguments import read_form
 from jkf._inference.filtering import PER_STEP
 from jkf._inference.gating import gate_limits
-from jkf._inference.problem import conclude, in_one_dtype, read_form
+from jkf._inference.problem import conclude, in_one_dtype
 from jkf._inference.state import (
     State,
     check_state,
@@ -60,7 +61,8 @@ def _check(model: Any, state: State) -> None:
 def _init_one(form: str, model: Any) -> State:
     spread, status = prior_spread(model)
     status = jnp.maximum(status, prior_status(spread))
-    return State(model.m0, status, in_form(spread, form), nothing_revealed(model, model.m0), form)
+    mean = model._first_mean()
+    return State(mean, status, in_form(spread, form), nothing_revealed(model, mean), form)
 
 
 @partial(jax.jit, static_argnames="form")
@@ -127,7 +129,7 @@ def update(
     _check(model, state)
     y = data.read_measurements(model, y, one_step=True)
     u = data.read_inputs(model, u, None, needed_by="D")
-    state, step = _update(model, state, y, u, gate_limits(gate, y.shape[-1]))
+    state, step = _update(model._as_of_now(u, "h"), state, y, u, gate_limits(gate, y.shape[-1]))
     conclude(y, step.status)
     return state, step
 
@@ -165,6 +167,7 @@ def predict(model: Any, state: State, u: Any = None) -> State:
     [[5.0]]
     """
     _check(model, state)
-    state, status = _predict(model, state, data.read_inputs(model, u, None, needed_by="B"))
+    u = data.read_inputs(model, u, None, needed_by="B")
+    state, status = _predict(model._as_of_now(u, "f"), state, u)
     report(status)
     return state

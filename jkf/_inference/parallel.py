@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jkf._inference.arguments import Arguments
 from jkf._inference.forward_pass import Outcome, prepare, whole_step
-from jkf._inference.problem import Arguments, Problem
+from jkf._inference.problem import Problem
 from jkf._linalg.associative import Affine, Stretch
 from jkf._linalg.products import mm, mv
 from jkf._model.fields import Fields

@@ -11,15 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jkf._inference.arguments import Arguments, read_arguments, read_form
 from jkf._inference.forward_pass import Outcome
-from jkf._inference.problem import (
-    Arguments,
-    Problem,
-    conclude,
-    for_each_series,
-    read_arguments,
-    read_form,
-)
+from jkf._inference.problem import Problem, conclude, for_each_series
 from jkf._inference.simulation import covariance_factor, noise_factors, read_key, standard_normals
 from jkf._inference.smoothing import pass_back, traced_pass
 from jkf._linalg import flow

@@ -5,35 +5,21 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jkf._inference.gating import gate_limits
-from jkf._inference.state import State, check_state, prior_spread
+from jkf._inference.arguments import Arguments
+from jkf._inference.state import State, prior_spread
 from jkf._linalg import flow
 from jkf._linalg.factor import SMALL
 from jkf._linalg.products import diagonal
 from jkf._loop.batching import over_batch
-from jkf._loop.sharding import as_automatic
 from jkf._model import data
-from jkf._model.arrays import common_dtype, concrete, one_of
+from jkf._model.arrays import common_dtype
 from jkf._model.fields import Fields, split_fields
 from jkf._model.nonlinear import functions_of
 from jkf._model.shapes import PerStep
 from jkf._model.status import Status, all_known_ok, report
-from jkf._steps.conditioning import FORMS
 from jkf._steps.forward import worst
-
-
-class Arguments(NamedTuple):
-    """What a user passed, checked. Any part may have batch axes."""
-
-    model: Any
-    y: Any
-    u: Any = None
-    state: State | None = None
-    gate: Any = None
-    gain: Any = None
 
 
 class Problem(NamedTuple):
@@ -95,38 +81,6 @@ class Problem(NamedTuple):
         return flow.cond(jnp.isnan(jnp.sum(y)), same, lambda: jnp.array(True))
 
 
-def read_form(form: Any, state: State | None = None) -> str:
-    return one_of("form", (state.form if state else "joseph") if form is None else form, FORMS)
-
-
-def read_arguments(
-    model: Any,
-    y: Any,
-    u: Any,
-    state: Any = None,
-    gate: Any = None,
-    *,
-    ahead: int = 0,
-    needs_cov: bool = True,
-) -> Arguments:
-    """`ahead` counts the steps after the data that inputs and per-step fields must cover."""
-    data.check_model(model)
-    y = data.read_measurements(model, y)
-    steps = y.shape[-2] + ahead
-    counted = f" ({y.shape[-2]} of data and {ahead} to forecast)" if ahead else ""
-    data.check_steps(model, steps, counted)
-    if state is not None:
-        check_state(model, state, needs_cov)
-        explained = state._revealed and concrete(state._revealed[1].explained)
-        if explained is not None and np.any(explained):
-            raise ValueError(
-                "state has been updated but not predicted, and with correlated noise that "
-                "prediction depends on the update. Pass jkf.predict(model, state)."
-            )
-    u = data.read_inputs(model, u, steps, counted=counted)
-    return Arguments(*as_automatic((model, y, u, state)), gate_limits(gate, y.shape[-1]))  # type: ignore[call-arg]
-
-
 def in_one_dtype(model: Any, state: Any, *series: Any) -> tuple[Any, ...]:
     """The same arguments, with every real array in the type that JAX's rules give."""
     dtype = common_dtype(jax.tree.leaves((model, state, series)))
@@ -145,7 +99,7 @@ def pose(
 ) -> Problem:
     constant, varying = split_fields(model)
     if state is None:
-        mean, (spread, status) = model.m0, prior_spread(model)
+        mean, (spread, status) = model._first_mean(), prior_spread(model)
     else:
         mean, spread, status = state.mean, state._spread, state.status
         if state._revealed is not None:

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jkf._inference.arguments import Arguments, read_form
 from jkf._inference.filtering import PER_STEP
 from jkf._inference.forward_pass import forward_pass
-from jkf._inference.problem import Arguments, Problem, for_each_series, read_form
+from jkf._inference.problem import Problem, for_each_series
 from jkf._linalg.products import mm
 from jkf._loop.dispatch import run_job
 from jkf._loop.recursion import Runner

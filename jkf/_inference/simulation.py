@@ -10,8 +10,8 @@ from jax import Array
 from jax.extend.random import threefry_2x32
 from jax.scipy.special import ndtri
 
+from jkf._inference.prior import prior_cov
 from jkf._inference.problem import in_one_dtype
-from jkf._inference.state import prior_spread
 from jkf._linalg.factor import is_semidefinite, ldl
 from jkf._linalg.products import mm, mv, symmetrize
 from jkf._loop.batching import batch_shape, over_batch
@@ -70,9 +70,9 @@ def simulate_one(key: Array, model: Any, u: Any, steps: int) -> tuple[Array, Arr
     factor_of = jax.vmap(noise_factors, axes) if 0 in axes else noise_factors
     factors = factor_of(*map(vars(model).get, "QRNGE"))
 
-    states, noises = len(model.m0), factors[0].shape[-1]
-    normals = standard_normals(key, states + steps * noises, model.m0.dtype)
-    first = model.m0 + mv(covariance_factor(prior_spread(model)[0].cov), normals[:states])
+    states, noises = len(model.diffuse), factors[0].shape[-1]
+    normals = standard_normals(key, states + steps * noises, model._dtype)
+    first = model._first_mean() + mv(covariance_factor(prior_cov(model)[0]), normals[:states])
     context = (constant, None if 0 in axes else factors, functions_of(model))
     xs = (
         (varying._replace(u=u), factors if 0 in axes else None),
@@ -137,7 +137,8 @@ def simulate(
     steps = as_count("steps", steps)
     check_simulable(model, steps)
     runs = None if runs is None else as_count("runs", runs)
-    x, y = _simulate(read_key(key), model, data.read_inputs(model, u, steps), steps, runs)
+    u = data.read_inputs(model, u, steps)
+    x, y = _simulate(read_key(key), model._as_of_now(u), u, steps, runs)
     if y.dtype == jnp.float32:
         data.warn_of_rounding(model, y, "The simulation is in float32")
     return x, y

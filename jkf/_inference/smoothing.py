@@ -7,17 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jkf._inference.arguments import Arguments, read_arguments, read_form
 from jkf._inference.backward_pass import epoch_pattern, leave_trace
 from jkf._inference.forward_pass import Outcome, forward_pass, rounding_sizes
 from jkf._inference.parallel import check_parallel, parallel_pass, running_total
-from jkf._inference.problem import (
-    Arguments,
-    Problem,
-    conclude,
-    for_each_series,
-    read_arguments,
-    read_form,
-)
+from jkf._inference.problem import Problem, conclude, for_each_series
 from jkf._inference.state import State
 from jkf._linalg.associative import Affine
 from jkf._linalg.products import mv

@@ -7,11 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jkf._inference.prior import prior_cov
 from jkf._linalg.factor import is_semidefinite, ldl
-from jkf._linalg.lyapunov import solve_lyapunov
-from jkf._linalg.products import symmetrize, zero_outside
-from jkf._model.base import STATIONARY
-from jkf._model.fields import split_fields
 from jkf._model.results import result, static
 from jkf._model.status import Status
 from jkf._steps.forward import Coupling, worst
@@ -56,22 +53,12 @@ def nothing_revealed(model: Any, mean: Array) -> tuple[Array, Coupling] | None:
 
 def prior_spread(model: Any) -> tuple[Spread, Array]:
     """The spread of one model's first state, and whether it has a stationary one if asked."""
-    diffuse, dtype = np.array(model.diffuse), model.m0.dtype
-    status = worst()
-    if model.P0 is None:
-        cov = jnp.zeros((len(diffuse), len(diffuse)), dtype)
-    elif model.P0 is STATIONARY:
-        fields = split_fields(model)[0]
-        cov = solve_lyapunov(zero_outside(~diffuse, fields.F), zero_outside(~diffuse, fields.Q))
-        driven = jnp.any(jnp.where(np.outer(~diffuse, diffuse), fields.F, 0) != 0)
-        cov = jnp.where(driven, jnp.nan, cov)
-        status = worst((jnp.isnan(cov[0, 0]), Status.NOT_STATIONARY))
-    else:
-        cov = symmetrize(model.P0)
+    diffuse, dtype = np.array(model.diffuse), model._dtype
+    cov, status = prior_cov(model)
     if not diffuse.any():
         return Spread(cov), status
     flat = jnp.asarray(np.eye(len(diffuse), dtype=dtype)[:, diffuse])
-    return Spread(zero_outside(~diffuse, cov), flat=flat), status
+    return Spread(cov, flat=flat), status
 
 
 def in_form(spread: Spread, form: str) -> Spread:

@@ -92,6 +92,18 @@ class BaseModel:
         """The length of a measurement."""
         return vars(self)["H"].shape[-2]
 
+    @property
+    def _dtype(self) -> np.dtype:
+        return vars(self)["Q"].dtype
+
+    def _first_mean(self) -> jax.Array:
+        """The prior mean of one model."""
+        return self.m0
+
+    def _as_of_now(self, u: jax.Array | np.ndarray | None, names: str = "fh") -> Self:
+        """The model with its named functions fixed to what they compute now, given such inputs."""
+        return self
+
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed, and checked as in a new model.
 

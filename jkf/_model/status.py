@@ -32,6 +32,11 @@ class Status(enum.IntEnum):
     """From `steady_state`: the limit leaves a pole on the stability boundary."""
     NO_STEADY_STATE = 9
     """From `steady_state`: not even the gain converges."""
+    LOCKED_OUT = 10
+    """The gate rejected so many steps in a row that the filter has lost the state. Any other
+    status is reported before this one."""
+    BAD_SIGMA_POINTS = 11
+    """The unscented transform's moments cannot be trusted at these sigma points."""
 
 
 class FilterWarning(UserWarning):
@@ -73,6 +78,11 @@ EXPLANATIONS = {
     Status.NO_STEADY_STATE: (
         "the gain does not converge, as an unstable mode that no sensor sees grows too fast. "
         "See jkf.analyze(model)"
+    ),
+    Status.LOCKED_OUT: (
+        "the gate rejected every measurement for so long that the filter has lost the state. "
+        "Drop the gate, or raise Q until it allows for the jump. If those readings are truly "
+        "bad, mark them as NaN"
     ),
 }
 

@@ -12,7 +12,7 @@ from jax import Array
 from jkf._linalg import flow
 from jkf._linalg.products import diagonal, eps, mm, mv, outer, sandwich, symmetrize
 from jkf._model.fields import Fields
-from jkf._steps.conditioning import condition
+from jkf._steps.diffuse import condition
 from jkf._steps.forward import Coupling, decoupled, predictor_gain
 from jkf._steps.gaussian import Precision, Spread, flat_product, outer_flat
 

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import zero_from_primal
 
-from jkf._linalg import flow
 from jkf._linalg.products import identity, mm, sandwich, symmetrize
-from jkf._steps import diffuse, information, joseph, sqrt, standard
+from jkf._steps import information, joseph, sqrt, standard
 from jkf._steps.gaussian import Correction, Noise, Spread
 
 FORMS: dict[str, Callable[[Spread, Array, Noise], Correction]] = {
@@ -26,19 +25,20 @@ FORMS: dict[str, Callable[[Spread, Array, Noise], Correction]] = {
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _condition(form: str, prior: Spread, h: Array, noise: Noise) -> Correction:
+def condition(form: str, prior: Spread, h: Array, noise: Noise) -> Correction:
+    """What observing H x + noise does to x."""
     out = FORMS[form](prior, h, noise)
     # Under `vmap`, a result must be batched wherever its derivative is, even a constant `unmix`.
     unmix = out.precision.unmix + 0 * out.precision.weights[:, None]
     return out._replace(precision=out.precision._replace(unmix=unmix))
 
 
-@_condition.defjvp
+@condition.defjvp
 def _differentiate(form: str, primals: Any, tangents: Any) -> tuple[Correction, Correction]:
     """Derivatives of the defining equations, which stay finite where a factor's would not."""
     prior, h, _ = primals
     dp, dh, dr = tangents[0].cov, tangents[1], tangents[2].cov
-    out = _condition(form, *primals)
+    out = condition(form, *primals)
     gain, after, s_inverse = out.gain, out.posterior.cov, out.precision.dense()
     kept = identity(len(gain), h) - mm(gain, h)
 
@@ -54,15 +54,3 @@ def _differentiate(form: str, primals: Any, tangents: Any) -> tuple[Correction, 
         posterior=zero.posterior._replace(cov=d_after),
         log_scale=jnp.sum(s_inverse * ds),
     )
-
-
-def condition(form: str, prior: Spread, h: Array, noise: Noise) -> Correction:
-    """What observing H x + noise does to x."""
-
-    def proper() -> Correction:
-        out = _condition(form, prior._replace(flat=None), h, noise)
-        return out._replace(posterior=out.posterior._replace(flat=prior.flat))
-
-    if prior.flat is None:
-        return proper()
-    return flow.cond(jnp.any(prior.flat != 0), lambda: diffuse.condition(prior, h, noise), proper)

@@ -27,7 +27,7 @@ from jkf._linalg.products import (
     zero_outside,
 )
 from jkf._linalg.solve import first_largest
-from jkf._steps import joseph
+from jkf._steps import conditioning, joseph
 from jkf._steps.gaussian import (
     Correction,
     Noise,
@@ -92,7 +92,7 @@ def _void_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
 _without_derivative.defjvp(_void_derivative, symbolic_zeros=True)
 
 
-def condition(prior: Spread, h: Array, noise: Noise) -> Correction:
+def _while_flat(prior: Spread, h: Array, noise: Noise) -> Correction:
     flat, flat_gain, unmix, flat_variances = _fix_flat_directions(prior.flat, h)
     spent = flat_variances != 0
     # Zero in value, but if F or H moves, a channel starts to see what a later one fixes.
@@ -121,3 +121,15 @@ def condition(prior: Spread, h: Array, noise: Noise) -> Correction:
         log_scale=correction.log_scale + jnp.sum(jnp.log(jnp.where(spent, flat_variances, 1))),
         slack=jnp.where(spent, jnp.inf, correction.slack),
     )
+
+
+def condition(form: str, prior: Spread, h: Array, noise: Noise) -> Correction:
+    """What observing H x + noise does to x."""
+
+    def proper() -> Correction:
+        out = conditioning.condition(form, prior._replace(flat=None), h, noise)
+        return out._replace(posterior=out.posterior._replace(flat=prior.flat))
+
+    if prior.flat is None:
+        return proper()
+    return flow.cond(jnp.any(prior.flat != 0), lambda: _while_flat(prior, h, noise), proper)

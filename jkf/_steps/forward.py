@@ -15,7 +15,7 @@ from jkf._linalg.products import diagonal, eps, mm, mv, sandwich, symmetrize
 from jkf._model.fields import Fields
 from jkf._model.status import Status
 from jkf._steps import fixed_gain, many_sensors
-from jkf._steps.conditioning import condition
+from jkf._steps.diffuse import condition
 from jkf._steps.gaussian import Correction, Noise, Spread, flat_product
 from jkf._steps.propagate import propagate
 

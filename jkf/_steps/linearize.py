@@ -24,6 +24,8 @@ class Line(NamedTuple):
     value: Array
     slope: Array
     scatter: Any = None
+    status: Array | None = None
+    """Whether the fit can be trusted. None if it always can."""
 
 
 class Probes(NamedTuple):

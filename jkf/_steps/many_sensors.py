@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jkf._linalg.products import dot, identity, mm, mv, outer
-from jkf._steps.conditioning import condition as condition_densely
+from jkf._steps.diffuse import condition as condition_densely
 from jkf._steps.gaussian import LOG_2PI, Correction, Noise, Precision, Spread
 
 

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jkf._inference.arguments import Arguments, read_form
 from jkf._inference.filtering import PER_STEP, FilterResult, run_filter, with_gain
 from jkf._inference.gating import gate_limits
-from jkf._inference.problem import Arguments, in_one_dtype, read_form
+from jkf._inference.problem import in_one_dtype
 from jkf._inference.simulation import check_simulable, read_key, simulate_one
 from jkf._loop.batching import over_batch
 from jkf._model import data
@@ -62,7 +63,7 @@ class Design:
     def draw(self, number: Array) -> tuple[Array, Array]:
         """The states and measurements of one run: they depend on its number alone."""
         key = jax.random.fold_in(jax.random.wrap_key_data(self.key, impl="threefry2x32"), number)
-        dtype = self.model.m0.dtype
+        dtype = self.model._dtype
         if self.simulator is None:
             x, y = simulate_one(key, self.truth, self.u, self.steps)
         else:

@@ -8,16 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jkf._inference.arguments import Arguments, read_arguments, read_form
 from jkf._inference.filtering import PER_STEP
 from jkf._inference.forward_pass import forward_pass
-from jkf._inference.problem import (
-    Arguments,
-    Problem,
-    conclude,
-    for_each_series,
-    read_arguments,
-    read_form,
-)
+from jkf._inference.problem import Problem, conclude, for_each_series
 from jkf._linalg.factor import reciprocal, root
 from jkf._linalg.products import diagonal
 from jkf._loop.dispatch import run_job

@@ -123,7 +123,7 @@ def _chunk_sums(design: Design, numbers: Array, wanted: Array) -> Sums:
         )
 
     records, sound = jax.vmap(one)(numbers)
-    good, dtype = wanted & sound, design.model.m0.dtype
+    good, dtype = wanted & sound, design.model._dtype
     records |= {"squared_error": records["error"] ** 2}
 
     def total(values: Array) -> Array:

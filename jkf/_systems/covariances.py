@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jkf._inference.prior import prior_cov
 from jkf._inference.problem import in_one_dtype
-from jkf._inference.state import prior_spread
 from jkf._linalg import flow
 from jkf._linalg.associative import Affine, Stretch
 from jkf._linalg.exponential import doubled, riccati_flow
@@ -50,7 +50,7 @@ def _advance(
 
 def _at_one(bits: int, model: Any, t: Array) -> Array:
     equation = Riccati.of(model)
-    first = prior = prior_spread(model)[0].cov if not equation.continuous else model._prior_cov()
+    first = prior = prior_cov(model)[0] if not equation.continuous else model._prior_cov()
     low = jnp.zeros_like(prior)
     if not equation.continuous:
         # After one step P is at least the process noise, which can stand in for a singular R.
@@ -66,7 +66,7 @@ def _at_one(bits: int, model: Any, t: Array) -> Array:
 @partial(jax.jit, static_argnames="bits")
 def _covariance_at(model: Any, t: Array, bits: int) -> Array:
     model, _ = in_one_dtype(model, None)
-    t = t.astype(model.m0.dtype) if isinstance(model, ContinuousModel) else t
+    t = t.astype(model._dtype) if isinstance(model, ContinuousModel) else t
 
     def at_all_times(model: Any) -> Array:
         return over_batch(partial(_at_one, bits, model), t=(t, 0))
@@ -103,9 +103,7 @@ def covariance_at(model: Any, t: Any) -> Array:
 @jax.jit
 def _stationary(model: Any) -> Array:
     def one(model: Any) -> Array:
-        return (
-            model._prior_cov() if isinstance(model, ContinuousModel) else prior_spread(model)[0].cov
-        )
+        return model._prior_cov() if isinstance(model, ContinuousModel) else prior_cov(model)[0]
 
     return over_batch(one, model=(in_one_dtype(model, None)[0], None))
 
