@@ -93,9 +93,10 @@ class Diagnosis:
 
 def _record(step: Step) -> tuple[Array, ...]:
     variances = diagonal(PER_STEP["innovation_cov"](step))
-    usable = step.gains.observed & (variances > 0) & (variances < jnp.inf)
-    scaled = step.update.innovation * reciprocal(root(jnp.where(usable, variances, 0)))
-    return scaled, usable, step.update.nis, step.gains.correction.precision.rank()
+    innovation, taken = PER_STEP["innovation"](step), ~step.rejected
+    usable = taken & ~jnp.isnan(step.fields.y) & (variances > 0) & (variances < jnp.inf)
+    scaled = jnp.where(usable, innovation, 0) * reciprocal(root(jnp.where(usable, variances, 0)))
+    return scaled, usable, jnp.where(taken, step.offered.nis, 0), jnp.where(taken, step.freedom, 0)
 
 
 def _job(form: str, run: Runner, problem: Problem) -> Any:

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jkf._inference.filtering import PER_STEP
 from jkf._inference.forward_pass import forward_pass
 from jkf._inference.problem import Problem, for_each_series
 from jkf._linalg import flow
 from jkf._linalg.factor import ldl, reciprocal, root, rounding
-from jkf._linalg.products import diagonal, dot, eps, mv
+from jkf._linalg.products import diagonal, dot, eps, mv, zero_outside
 from jkf._loop.dispatch import run_job
 from jkf._loop.recursion import Runner
 from jkf._loop.sharding import summed_over_devices
@@ -63,10 +64,12 @@ class Total(NamedTuple):
         return jax.tree.map(jnp.add, self.value, self.dropped)
 
 
-def _record(step: Step) -> dict[str, Any]:
+def _record(diffuse: bool, step: Step) -> dict[str, Any]:
     """NEES counts the directions in which the filter admits to any error at all."""
-    spread, truth, mean = step.gains.correction.posterior, step.fields.truth, step.update.mean
-    error, parts, variances = mean - truth, ldl(spread.cov), diagonal(spread.cov)
+    truth, mean, cov = step.fields.truth, PER_STEP["mean"](step), PER_STEP["cov"](step)
+    unknown = jnp.isinf(diagonal(cov))
+    cov = zero_outside(~unknown, cov) if diffuse else cov
+    error, parts, variances = mean - truth, ldl(cov), diagonal(cov)
     unmixed = mv(parts.unmix, error)
     allowed = 8 * root(rounding(mean) * mv(parts.unmix**2, variances))
     allowed += eps(mean) ** 0.5 * jnp.sum(jnp.abs(parts.unmix), axis=1) * jnp.max(jnp.abs(truth))
@@ -80,8 +83,8 @@ def _record(step: Step) -> dict[str, Any]:
         lambda: nees,
     )
     freedom, flat = jnp.sum(parts.pivots > 0, dtype=mean.dtype), None
-    if spread.flat is not None:
-        flat = jnp.any(spread.flat != 0, axis=1).astype(mean.dtype)
+    if diffuse:
+        flat = unknown.astype(mean.dtype)
         nees, freedom = flow.select(
             jnp.any(flat > 0), (jnp.zeros_like(nees), 0 * freedom), (nees, freedom)
         )
@@ -96,8 +99,8 @@ def _record(step: Step) -> dict[str, Any]:
     }
 
 
-def _job(form: str, run: Runner, problem: Problem) -> tuple[dict[str, Array], Array]:
-    out = forward_pass(run, problem, form, _record)
+def _job(form: str, diffuse: bool, run: Runner, problem: Problem) -> tuple[dict[str, Array], Array]:
+    out = forward_pass(run, problem, form, partial(_record, diffuse))
     return out.records, out.tally.status
 
 
@@ -109,7 +112,7 @@ def _chunk_sums(design: Design, numbers: Array, wanted: Array) -> Sums:
             problem = problem._replace(varying=problem.varying._replace(truth=x))
             complete = design.dropout is None and design.simulator is None
             return run_job(
-                partial(_job, design.form),
+                partial(_job, design.form, any(design.model.diffuse)),
                 problem,
                 share_gains=design.dropout is None,
                 no_gaps=complete,
