@@ -1,0 +1,1 @@
+"""A seeded search for silent errors. Run `python -m tests.search --help`."""

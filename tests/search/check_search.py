@@ -1,0 +1,39 @@
+"""Right to a hundredth of a deviation or flagged, and never flagged if well-posed in float64."""
+
+import pytest
+
+from tests.cases import FORMS
+from tests.search import run
+from tests.search.families import FAMILIES
+
+
+def check(family, cases, dtype, forms, calls=run.CALLS, singly=False):
+    seeds = range(max(1, cases // FAMILIES[family].rarity))
+    findings = run.search(family, seeds, dtype, forms, calls, singly=singly)
+    failures = [str(finding) for finding in findings if finding.verdict in run.FAILURES]
+    assert not failures, "\n".join(failures)
+    # Flagging everything is no way to pass.
+    needless = sum(finding.verdict == "flagged though right" for finding in findings)
+    assert needless <= len(findings) / 2
+
+
+@pytest.mark.parametrize(
+    ("family", "dtype", "form"),
+    [
+        ("structural", "float32", "joseph"),
+        ("regression", "float64", "sqrt"),
+        ("modes", "float32", "joseph"),
+    ],
+)
+def test_a_small_sample(family, dtype, form):
+    check(family, 12, dtype, [form], ["smooth"], singly=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", run.DTYPES)
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_large_sample(family, dtype):
+    """Compiling every form for every family takes too long, so the forms take turns."""
+    turn = list(FAMILIES).index(family) + 2 * run.DTYPES.index(dtype)
+    forms = [FORMS[turn % 4]] + ["parallel"] * (family in ("wide", "modes"))
+    check(family, 40, dtype, forms, singly=turn % 3 == 0)
