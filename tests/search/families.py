@@ -170,7 +170,7 @@ def _dynamics(rng):
 def sensors(rng, steps):
     """Perfect, precise, repeated and nearly repeated sensors."""
     h = np.eye(3) if rng.random() < 0.5 else rng.normal(size=(3, 3))
-    again = h[0], 2 * h[0], h[0] + _power(rng, -6, -1) * h[1], rng.normal(size=3)
+    again = h[0], 2 * h[0], h[0] + _power(rng, -6, -1) * h[2], rng.normal(size=3)
     r = _power(rng, -10, 1, 3) * (rng.random(3) < 0.65)
     r[0] *= rng.random() < 0.7
     r[2] = r[0] if rng.random() < 0.6 else r[2]

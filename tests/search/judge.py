@@ -57,6 +57,13 @@ class Judge:
         slack = self.eps * np.where(
             known | (zero > 0), ROUNDINGS * np.maximum(size, self.size), 4 * size
         )
+        # A rotation can take a singular prior through zero, which leaves the rounding of its terms.
+        if (step := truth.steps[row]) > 0 and not any(self.case.diffuse):
+            F = np.abs(step_of(self.case.spec, step - 1, self.case.u)[0])
+            before = np.sqrt(np.abs(truth.prior_variance[row]))
+            vanishes = before <= ROUNDINGS * self.eps * (F @ before)
+            zero += vanishes * ROUNDINGS * self.eps * (F @ np.sqrt(variance)) ** 2
+            slack += vanishes * ROUNDINGS * self.eps * (F @ size)
         tiny = np.finfo(self.case.y.dtype).tiny / self.eps
         return zero + known * slack**2 + tiny, slack + TOLERANCE * np.sqrt(zero + tiny)
 
@@ -139,15 +146,19 @@ def is_well_posed(case, answer):
     Under a diffuse prior, the first filtered moments may be astronomical, and do not count.
     """
     judge = Judge(case, answer, np.finfo(float).eps)
-    ordinary = {}
+    ordinary, pivots = {}, []
     for name, truth in zip(answer._fields, answer[:5], strict=False):
         ordinary[name] = np.ones(len(truth.steps), bool)
         if any(case.diffuse) and name in ("predicted", "filtered"):
             variances = _variances(truth)
             large = (variances > 1e4 * judge.final) & (judge.final > 0)
             ordinary[name] = ~large.any(axis=1)
-        if (truth.least_pivot[ordinary[name]] < 1e-10).any():
-            return False
+        pivots += truth.least_pivot[ordinary[name]].tolist()
+    # From a stationary start, a direction that the data all but fix has nothing left to hold.
+    if "P0" not in case.spec and not any(case.diffuse):
+        pivots = answer.predicted.least_pivot[:1]
+    if min(pivots) < 1e-10:
+        return False
     moved = oracle.solve(case.with_each_array(_nudged))
     judge.eps *= 4096
     errors = list(judge.log_likelihood(moved.log_likelihood))
