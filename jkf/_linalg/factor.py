@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, custom_jvp, jvp, lax
+from jax import Array, jvp, lax
 from jax.scipy.linalg import solve_triangular
 
 from jkf._linalg import flow
+from jkf._linalg.derivatives import custom_jvp
 from jkf._linalg.products import (
     diagonal,
     dot,

@@ -5,10 +5,12 @@ over. These wrappers see to that. Anywhere else they are the `lax` functions.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
-from jax import lax
+from jax import Array, lax
+from jax.core import ShapedArray
 
 Carry = TypeVar("Carry")
 
@@ -19,18 +21,23 @@ def _varying_axes(aval: Any) -> frozenset[str]:
     return frozenset(aval.manual_axis_type.varying)
 
 
+def _varying_over(axes: frozenset[str], leaf: Array) -> Array:
+    missing = axes - _varying_axes(jax.typeof(leaf))
+    return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
+
+
+def varying_like(leaf: Array, like: ShapedArray) -> Array:
+    """The leaf, varying over every mesh axis that the type `like` does."""
+    return _varying_over(_varying_axes(like), leaf)
+
+
 def _aligner(*thunks: Callable[[], Any]) -> Callable[[Carry], Carry]:
     """A function that makes a tree vary over every axis that a thunk's result varies over."""
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return lambda tree: tree
     avals = [aval for thunk in thunks for aval in jax.make_jaxpr(thunk)().out_avals]
     axes = frozenset().union(*map(_varying_axes, avals))
-
-    def align(leaf: Any) -> Any:
-        missing = axes - _varying_axes(jax.typeof(leaf))
-        return lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
-
-    return lambda tree: jax.tree.map(align, tree)
+    return lambda tree: jax.tree.map(partial(_varying_over, axes), tree)
 
 
 def alike(tree: Carry) -> Carry:

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jkf._loop.sharding import is_explicitly_sharded, where_the_data_lie
+from jkf._loop.sharding import gathered, is_explicitly_sharded, on_their_mesh, where_the_data_lie
 
 
 def _ranks(argument: Any, rank: int | None) -> list[int]:
@@ -52,7 +52,8 @@ def over_batch(function: Callable[..., Any], **arguments: tuple[Any, int | None]
     mapped: Callable[..., Any] = call
     for axis in range(-1, -len(shape) - 1, -1):
         mapped = jax.vmap(mapped, [0 if axis in axes else None for axes in mapped_axes])
-    if not any(map(is_explicitly_sharded, squeezed)) or not shape:
-        return mapped(*squeezed)
-    marks = [-len(shape) in axes for axes in mapped_axes]
-    return where_the_data_lie(lambda _, shard: mapped(*shard), shape[0], marks, squeezed)
+    with on_their_mesh(squeezed):
+        if not any(map(is_explicitly_sharded, squeezed)) or not shape:
+            return mapped(*gathered(squeezed))
+        marks = [-len(shape) in axes for axes in mapped_axes]
+        return where_the_data_lie(lambda _, shard: mapped(*shard), shape[0], marks, squeezed)

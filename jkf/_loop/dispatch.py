@@ -15,6 +15,7 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
 from jkf._linalg import flow
+from jkf._linalg.derivatives import with_derivative_of
 from jkf._loop.kernel import as_one_kernel
 from jkf._loop.lanes import LANES
 from jkf._loop.recursion import (
@@ -23,7 +24,7 @@ from jkf._loop.recursion import (
     run_every_step,
     run_until_settled,
 )
-from jkf._loop.sharding import where_the_data_lie
+from jkf._loop.sharding import over_all_devices
 from jkf._loop.tiles import run_sharing_gains
 
 Job = Callable[[Runner, Any], Any]
@@ -59,7 +60,7 @@ def batching_in_turn(
             whole = better or partial(in_turn, function, marks[0])
             return batching_in_turn(whole, own_arithmetic=own_arithmetic)(shard)
 
-        outputs = where_the_data_lie(on_shard, size, marks[0], problem)
+        outputs = over_all_devices(on_shard, size, marks[0], problem)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return call
@@ -133,10 +134,7 @@ def run_job(job: Job, problem: Any, *, share_gains: bool = False, no_gaps: bool 
     if problem.holds_user_code:
         on_cpu = partial(job, _run_in_parts)
 
-    @jax.custom_jvp
-    def call(problem: Any) -> Any:
+    def fast(problem: Any) -> Any:
         return lax.platform_dependent(problem, cpu=on_cpu, default=partial(routed, run_every_step))
 
-    # The value is the call's own: under `vmap`, JAX takes a rule's batch axes to be the same.
-    call.defjvp(lambda x, dx: (call(*x), jvp_of_moving(plain, *x, *dx)[1]), symbolic_zeros=True)
-    return call(problem)
+    return with_derivative_of(plain, fast, problem)

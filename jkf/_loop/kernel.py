@@ -14,19 +14,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import P
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import jaxprs_in_params
+from jax.sharding import AbstractMesh
 
 from jkf._linalg.products import INLINE_TERMS
+from jkf._loop.devices import by_devices
 
 COVERED_VERSIONS = ((0, 10), (0, 12))
 
 _INLINE = frozenset(
-    """abs add and broadcast_in_dim concatenate cond convert_element_type copy custom_jvp_call
-    custom_vmap_call div
-    dynamic_slice dynamic_update_slice empty empty2 eq ge gt integer_pow iota is_finite jit le log
-    lt max min mul ne neg not or pad pvary reshape rev scan select_n sign slice split sqrt square
-    squeeze stack stop_gradient sub transpose unstack while""".split()  # noqa: SIM905
+    """abs add add_any and broadcast_in_dim concatenate cond convert_element_type copy
+    custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice empty empty2 eq ge
+    gt integer_pow iota is_finite jit jkf_custom_jvp le log lt max min mul ne neg not or pad
+    pvary remat2 reshape reshard rev rsqrt scan select_n sign slice split sqrt square squeeze
+    stack stop_gradient sub transpose unstack while""".split()  # noqa: SIM905
 )
 
 
@@ -60,6 +63,17 @@ def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
     function = jax.jit(function)
     if not _is_inline(function.trace(*args).jaxpr.jaxpr):
         return function(*args)
-    # A constant argument would be copied into the kernel, and so be left unused after all.
-    outputs = jax.jit(partial(_using_every_argument, function))(*jax.lax.optimization_barrier(args))
-    return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+
+    def kernel(args: tuple[Any, ...]) -> Any:
+        # A constant argument would be copied into the kernel, and so be left unused after all.
+        args = jax.lax.optimization_barrier(args)
+        outputs = jax.jit(partial(_using_every_argument, function))(*args)
+        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+
+    def on_each_device(mesh: AbstractMesh | None, args: tuple[Any, ...]) -> Any:
+        """Left to split the kernel, XLA would put collectives inside it."""
+        if mesh is None:
+            return function(*args)
+        return jax.shard_map(kernel, mesh=mesh, in_specs=P(), out_specs=P(), check_vma=False)(args)
+
+    return by_devices(kernel, on_each_device, args)

@@ -56,7 +56,7 @@ def _switch(branches: Sequence[ClosedJaxpr], index: Value, operands: list[Value]
 
 def _apply(equation: Any, inputs: list[Value]) -> list[Value]:
     primitive, params = equation.primitive, equation.params
-    if primitive.name in ("jit", "custom_jvp_call"):
+    if primitive.name in ("jit", "custom_jvp_call", "jkf_custom_jvp"):
         return _evaluate(params.get("jaxpr") or params["call_jaxpr"], inputs)
     wide = any(value.wide for value in inputs)
     if wide and primitive.name == "cond" and not inputs[0].wide:

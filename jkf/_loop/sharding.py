@@ -2,21 +2,48 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import P
-from jax.sharding import AxisType, Mesh
+from jax.sharding import AbstractMesh, AxisType, Mesh
+
+from jkf._loop.devices import by_devices
+
+Tree = TypeVar("Tree")
+Result = TypeVar("Result")
 
 
 def is_explicitly_sharded(leaf: Any) -> bool:
     return any(axis is not None for axis in jax.typeof(leaf).sharding.spec)
 
 
-def _placement(leaves: list[Any]) -> tuple[Any, tuple[str, ...]] | None:
+def gathered(tree: Tree) -> Tree:
+    """Whole on each device. JAX refuses to loop over an axis that is explicitly sharded."""
+
+    def whole(leaf: jax.Array) -> jax.Array:
+        everywhere = jax.NamedSharding(jax.typeof(leaf).sharding.mesh, P())
+        return jax.reshard(leaf, everywhere) if is_explicitly_sharded(leaf) else leaf
+
+    return jax.tree.map(whole, tree)
+
+
+def on_their_mesh(leaves: list[jax.Array]) -> AbstractContextManager[object]:
+    """The mesh of explicit axes that leaves are on, as JAX needs it set to compute with them."""
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in leaves]
+    explicit = [mesh for mesh in meshes if mesh.explicit_axes]
+    if explicit and jax.sharding.get_abstract_mesh().empty:
+        return jax.sharding.use_abstract_mesh(explicit[0])
+    return nullcontext()
+
+
+def _placement(batch: Tree, marks: Tree) -> tuple[AbstractMesh, tuple[str, ...]] | None:
     """The mesh that batched leaves live on, and its axes that their first axis can go over."""
-    for sharding in (jax.typeof(leaf).sharding for leaf in leaves):
+    marked = jax.tree.map(lambda leaf, mark: leaf if mark else None, batch, marks)
+    for sharding in (jax.typeof(leaf).sharding for leaf in jax.tree.leaves(marked)):
         mesh, first = sharding.mesh, sharding.spec[0] if len(sharding.spec) else None
         # Under automatic axes the type does not say how the data lie, so all axes are used.
         axes = mesh.auto_axes if first is None else first if isinstance(first, tuple) else (first,)
@@ -32,11 +59,35 @@ def where_the_data_lie(
 
     Left to itself, XLA would gather the whole batch on every device to loop over it.
     """
-    marked = jax.tree.map(lambda leaf, mark: leaf if mark else None, batch, marks)
-    placement = _placement(jax.tree.leaves(marked))
+    placement = _placement(batch, marks)
     if placement is None:
-        return on_shard(size, batch)
-    mesh, axes = placement
+        return on_shard(size, gathered(batch))
+    return _split(on_shard, size, marks, batch, *placement)
+
+
+def over_all_devices(
+    on_shard: Callable[[int, Tree], Result], size: int, marks: Tree, batch: Tree
+) -> Result:
+    """`where_the_data_lie`, also if the program proves to be split only when it is lowered."""
+
+    def among(mesh: AbstractMesh | None, batch: Tree) -> Result:
+        if mesh is None:
+            return on_shard(size, batch)
+        return _split(on_shard, size, marks, batch, mesh, mesh.axis_names)
+
+    if _placement(batch, marks) is None:
+        return by_devices(partial(on_shard, size), among, gathered(batch))
+    return where_the_data_lie(on_shard, size, marks, batch)
+
+
+def _split(
+    on_shard: Callable[[int, Tree], Result],
+    size: int,
+    marks: Tree,
+    batch: Tree,
+    mesh: AbstractMesh,
+    axes: tuple[str, ...],
+) -> Result:
     devices = math.prod(mesh.shape[axis] for axis in axes)
     own = -(-size // devices)
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import zero_from_primal
 
+from jkf._linalg.derivatives import custom_jvp
 from jkf._linalg.products import identity, mm, sandwich, symmetrize
 from jkf._steps import information, joseph, sqrt, standard
 from jkf._steps.gaussian import Correction, Noise, Spread
@@ -24,13 +25,10 @@ FORMS: dict[str, Callable[[Spread, Array, Noise], Correction]] = {
 }
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(custom_jvp, nondiff_argnums=(0,))
 def condition(form: str, prior: Spread, h: Array, noise: Noise) -> Correction:
     """What observing H x + noise does to x."""
-    out = FORMS[form](prior, h, noise)
-    # Under `vmap`, a result must be batched wherever its derivative is, even a constant `unmix`.
-    unmix = out.precision.unmix + 0 * out.precision.weights[:, None]
-    return out._replace(precision=out.precision._replace(unmix=unmix))
+    return FORMS[form](prior, h, noise)
 
 
 @condition.defjvp
@@ -46,7 +44,7 @@ def _differentiate(form: str, primals: Any, tangents: Any) -> tuple[Correction, 
     ds = sandwich(h, dp) + turn + turn.T + dr
     d_gain = mm(mm(kept, dp, h.T) + mm(after, dh.T) - mm(gain, turn + dr), s_inverse)
     d_after = symmetrize(sandwich(kept, dp) + sandwich(gain, dr) - 2 * mm(gain, dh, after))
-    zero = jax.tree.map(zero_from_primal, out)
+    zero = jax.tree.map(partial(zero_from_primal, symbolic_zeros=True), out)
     return out, zero._replace(
         gain=d_gain,
         # Only S⁻¹ as a whole has meaning, so `unmix` takes all of its change.
