@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from jkf._linalg.factor import reciprocal
 from jkf._model.arrays import concrete
 
 
@@ -53,3 +54,37 @@ def read_false_alarm(rate: Any) -> float:
     if not isinstance(rate, float) or not 0 < rate < 1:
         raise ValueError(f"false_alarm must be a float between 0 and 1, but it is {rate!r}.")
     return rate
+
+
+def too_many(count: Array, trials: Array, limit: Array) -> Array:
+    """The chance of so many trials beyond a gate, whose `limit` is for one degree of freedom."""
+
+    def chance(k: np.ndarray, n: np.ndarray, c: np.ndarray) -> np.ndarray:
+        return np.where(
+            k > 0, special.betainc(np.maximum(k, 1), n - k + 1, special.chdtrc(1, c)), 1
+        )
+
+    return _on_the_host(chance, count, trials, limit)
+
+
+@jax.custom_jvp
+def stretch(square: Array, freedom: Array, limit: Array) -> Array:
+    """The factor that takes a square known to be below `limit` to the same quantile of all."""
+
+    def factor(x: np.ndarray, k: np.ndarray, c: np.ndarray) -> np.ndarray:
+        cut = special.chdtrc(k, c)
+        above = np.maximum(special.chdtrc(k, x) - cut, 1e-9 * cut) / (1 - cut)
+        return np.where(
+            (cut > 0) & (above < 1), special.chdtri(k, above) / np.where(x > 0, x, 1), 1
+        )
+
+    return _on_the_host(factor, square, freedom, limit)
+
+
+@stretch.defjvp
+def _stretch_slope(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """A quantile moves by the ratio of the densities."""
+    square, freedom, limit = primals
+    factor, kept = stretch(*primals), 1 - upper_tail(limit, freedom)
+    slope = factor ** (1 - freedom / 2) * jnp.exp((factor - 1) * square / 2) * reciprocal(kept)
+    return factor, (slope - factor) * reciprocal(square) * tangents[0]

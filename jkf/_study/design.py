@@ -1,7 +1,6 @@
 """What a study repeats: how one run's data arise, and which filter takes them."""
 
 import dataclasses
-import hashlib
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jkf._inference.arguments import Arguments, read_form
 from jkf._inference.filtering import PER_STEP, FilterResult, run_filter, with_gain
@@ -21,6 +21,7 @@ from jkf._model.arrays import as_array, as_count, concrete
 from jkf._model.base import BaseModel
 from jkf._model.results import result, static
 from jkf._model.shapes import PerStep
+from jkf._model.tracing import TracedFunction, traced
 
 
 @result
@@ -44,10 +45,10 @@ class Design:
     gain: Any
     gate: Any
     dropout: Any
+    simulator: TracedFunction[tuple[Array, Array]] | None
+    statistics: TracedFunction[PyTree] | None
     steps: int = static()
     form: str = static()
-    simulator: Callable[[Array], Any] | None = static()
-    statistics: Callable[[Run], Any] | None = static()
 
     def over_filters(self, function: Callable[["Design"], Any]) -> Any:
         """`function` on each single design of a batch, in one float type."""
@@ -71,7 +72,8 @@ class Design:
         if self.dropout is not None:
             shape = (self.steps, *(self.dropout.shape or (1,)))
             chance = jax.random.uniform(jax.random.fold_in(key, np.uint32(2**32 - 1)), shape, dtype)
-            y = jnp.where(chance < self.dropout.reshape(1, -1), jnp.nan, y)
+            with jax.numpy_dtype_promotion("standard"):
+                y = jnp.where(chance < self.dropout.reshape(1, -1), jnp.nan, y)
         return x, y
 
     def arguments(self, y: Array) -> Arguments:
@@ -81,20 +83,12 @@ class Design:
     def run(self, x: Array, y: Array) -> Run:
         return Run(x, y, run_filter(self.arguments(y), self.form, tuple(PER_STEP)))
 
-    def fingerprint(self) -> str:
-        """Equal for designs whose runs are the same. Functions count by name only."""
-        models = [model for model in (self.model, self.truth) if model is not None]
-        settings = [self.steps, self.form, self.simulator, self.statistics]
-        settings += [vars(model)[name] for model in models for name in model.SETTINGS]
-        digest = hashlib.sha256(repr([getattr(s, "__qualname__", s) for s in settings]).encode())
-        for path, leaf in jax.tree.leaves_with_path(self):
-            digest.update(f"{jax.tree_util.keystr(path)}{leaf.shape}".encode())
-            digest.update(np.asarray(leaf).tobytes())
-        return digest.hexdigest()
 
-
-def _check_simulator(simulator: Any, key: Array, shapes: list[tuple[int, int]]) -> None:
-    out = jax.eval_shape(simulator, key)
+def _read_simulator(
+    function: Callable[[Array], tuple[Array, Array]], key: Array, shapes: list[tuple[int, int]]
+) -> TracedFunction[tuple[Array, Array]]:
+    simulator = traced(function, key)
+    out = simulator.shapes
     found = [getattr(a, "shape", None) for a in out] if isinstance(out, tuple | list) else []
     if len(found) != 2 or any(
         f != s and (f, 1) != (s[:1], s[1]) for f, s in zip(found, shapes, strict=True)
@@ -103,6 +97,23 @@ def _check_simulator(simulator: Any, key: Array, shapes: list[tuple[int, int]]) 
             f"truth(key) must return one run's states {shapes[0]} and measurements {shapes[1]}, "
             f"but it returns {jax.tree.map(jnp.shape, out)}."
         )
+    return simulator
+
+
+@jax.jit
+def _example_run(design: Design) -> Run:
+    """A run of one filter of the batch, to be traced for its shapes."""
+    runs = design.over_filters(lambda one: one.run(*one.draw(jnp.uint32(0))))
+    return jax.tree.map(lambda leaf: leaf[(0,) * (runs.x.ndim - 2)], runs)
+
+
+def _with_statistics(design: Design, function: Callable[[Run], PyTree] | None) -> Design:
+    if function is None:
+        return design
+    if not callable(function):
+        raise ValueError(f"statistics must be a function of a Run, but it is {function!r}.")
+    statistics = traced(function, _example_run.eval_shape(design))
+    return dataclasses.replace(design, statistics=statistics)
 
 
 def _read_dropout(dropout: Any, sensors: int) -> Any:
@@ -117,7 +128,7 @@ def _read_dropout(dropout: Any, sensors: int) -> Any:
             f"dropout must be a probability, or one for each of the {sensors} sensors, "
             f"but it is {dropout}."
         )
-    return chance * 1.0
+    return chance if jnp.issubdtype(chance.dtype, jnp.floating) else chance.astype(float)
 
 
 def read_design(
@@ -145,8 +156,7 @@ def read_design(
                 "For a richer truth, pass a function that returns those."
             )
     elif callable(truth):
-        _check_simulator(truth, key, shapes)
-        truth, simulator = None, truth
+        truth, simulator = None, _read_simulator(truth, key, shapes)
     else:
         raise ValueError(f"truth must be a model or a function of a key, but it is {truth!r}.")
 
@@ -154,16 +164,17 @@ def read_design(
     for own in takers or [model]:
         u = data.read_inputs(own, u, steps)
     gain = with_gain(Arguments(model, None), gain, steps).gain
-    return Design(
-        jax.random.key_data(key),
-        model,
-        truth,
-        u,
-        gain,
-        gate_limits(gate, model.sensors),
-        _read_dropout(dropout, model.sensors),
-        steps,
-        read_form(form),
-        simulator,
-        statistics,
+    design = Design(
+        key=jax.random.key_data(key),
+        model=model._as_of_now(u),
+        truth=truth and truth._as_of_now(u),
+        u=u,
+        gain=gain,
+        gate=gate_limits(gate, model.sensors),
+        dropout=_read_dropout(dropout, model.sensors),
+        simulator=simulator,
+        statistics=None,
+        steps=steps,
+        form=read_form(form),
     )
+    return _with_statistics(design, statistics)

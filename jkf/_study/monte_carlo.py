@@ -1,5 +1,6 @@
 """Running a study: block by block, with a progress bar and a checkpoint between them."""
 
+import functools
 import math
 import os
 from collections.abc import Callable
@@ -15,12 +16,13 @@ from jkf._loop.lanes import LANES
 from jkf._loop.progress import progress_bar, someone_is_watching
 from jkf._model.arrays import as_count, concrete
 from jkf._model.data import warn_of_rounding
-from jkf._model.status import warn
-from jkf._model.storage import read_archive, write_archive
+from jkf._model.status import EXPLANATIONS, Status, warn
+from jkf._study.blocks import block_total, usable_mesh
+from jkf._study.checkpoint import restore, save
 from jkf._study.chi_squared import read_false_alarm
 from jkf._study.design import Design, Run, read_design
 from jkf._study.study import Study
-from jkf._study.sums import Total, block_total
+from jkf._study.sums import Total
 
 _STEPS_IN_A_CHUNK = 2**15
 """Few enough for a chunk to stay in the processor's cache."""
@@ -34,27 +36,24 @@ def _default_chunk(design: Design) -> int:
     return LANES * max(room // (LANES * design.steps * filters), 1)
 
 
-def _save(path: Any, design: Design, first: int, done: int, total: Total) -> None:
-    sums = {f"sum_{i}": np.asarray(leaf) for i, leaf in enumerate(jax.tree.leaves(total))}
-    if jax.process_index() == 0:
-        write_archive(path, "Study", sums | {"design": design.fingerprint(), "span": [first, done]})
-
-
-def _restore(path: Any, design: Design, first: int, end: int, like: Total) -> tuple[int, Total]:
-    leaves, tree = jax.tree.flatten(like)
-    with read_archive(path) as arrays:
-        saved_design, (saved_first, done) = str(arrays["design"]), arrays["span"].tolist()
-    sums = [arrays.get(f"sum_{i}") for i in range(len(leaves))]
-    same_sums = all(
-        a is not None and (a.shape, a.dtype) == (b.shape, b.dtype)
-        for a, b in zip(sums, leaves, strict=True)
-    )
-    if saved_design != design.fingerprint() or not same_sums or saved_first != first or done > end:
-        raise ValueError(
-            f"{path} is the checkpoint of another study, or of more runs: it holds runs "
-            f"{saved_first} to {done}. Repeat the call that made it, or choose another path."
+def _warn_about(study: Study) -> None:
+    failed, locked = concrete(study.failed), study._sums.locked_out
+    if failed is not None and failed.any():
+        warn(
+            f"{failed.max()} of {study.runs} runs failed, and are left out of the means. "
+            "study.replay(i).filtered.status tells why."
         )
-    return done, jax.tree.unflatten(tree, sums)
+    # Even a right model locks a gate out now and then, which only the summary mentions.
+    if locked is not None and (counts := concrete(locked)) is not None and counts.any():
+        often = counts > study.false_alarm * study.runs
+        if (often | ((counts > 0) & ~np.asarray(study.consistent))).any():
+            warn(
+                f"LOCKED_OUT in {counts.max()} of {study.runs} runs, which stay in the means: "
+                f"{EXPLANATIONS[Status.LOCKED_OUT]}."
+            )
+    if study._sums.magnitude is not None:
+        magnitude = study._mean(study._sums.magnitude)
+        warn_of_rounding(study._design.model, magnitude, "The study is in float32")
 
 
 def monte_carlo(
@@ -107,11 +106,12 @@ def monte_carlo(
     end, false_alarm = first + runs, read_false_alarm(false_alarm)
     if end > 2**31:
         raise ValueError(f"Run numbers must stay below 2**31, but they reach {end}. Use more keys.")
-    if mesh is not None and not isinstance(mesh, jax.sharding.Mesh):
-        raise ValueError(f"mesh must be a jax.sharding.Mesh, but it is {mesh!r}.")
+    mesh = usable_mesh(mesh)
     devices = 1 if mesh is None else mesh.size
     needed = LANES * math.ceil(runs / devices / LANES)
     chunk = min(_default_chunk(design), needed) if chunk is None else as_count("chunk", chunk)
+    if chunk > 2**31:
+        raise ValueError(f"chunk must be at most 2**31, but it is {chunk}.")
 
     rounds = _ROUNDS_IN_A_BLOCK
     if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(design)):
@@ -121,32 +121,31 @@ def monte_carlo(
     elif mesh is not None:
         design = jax.device_get(design)  # host arrays are the same on every process
 
-    def block(start: int) -> Total:
+    stride = chunk * rounds * devices
+
+    def block(start: int, end: int) -> Total:
         return block_total(design, np.uint32(start), np.uint32(end), chunk, rounds, mesh)
+
+    def sum_runs(first: int, end: int) -> Total:
+        return functools.reduce(_added, (block(i, end) for i in range(first, end, stride)))
 
     done, total = first, None
     if checkpoint is not None and os.path.exists(checkpoint):
-        done, total = _restore(checkpoint, design, first, end, jax.eval_shape(lambda: block(first)))
+        done, total = restore(checkpoint, design, first, end, sum_runs)
     if checkpoint is not None and jax.process_count() > 1:
         multihost_utils.assert_equal(done, "All hosts must see the same checkpoint file.")
     shown = someone_is_watching() if progress is None else progress
     with progress_bar(shown, total=runs, initial=done - first, desc="study", unit=" runs") as bar:
         while done < end:
-            part, size = block(done), min(chunk * rounds * devices, end - done)
+            part, size = block(done, end), min(stride, end - done)
             total, done = _added(part, total), done + size
             if checkpoint is not None:
-                _save(checkpoint, design, first, done, total)
+                save(checkpoint, design, first, done, total)
             concrete(total.value.good)  # waits, so that the bar is true and Ctrl-C is heard
             bar.update(size)
 
     study = Study(design, jax.tree.map(jax.numpy.asarray, total), ((first, end),), false_alarm)
-    if (failed := concrete(study.failed)) is not None and failed.any():
-        warn(
-            f"{failed.max()} of {runs} runs failed, and are left out of the means. "
-            "study.replay(i).filtered.status tells why."
-        )
-    if study._sums.magnitude is not None:
-        warn_of_rounding(model, study._mean(study._sums.magnitude), "The study is in float32")
+    _warn_about(study)
     return study
 
 

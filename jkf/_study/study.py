@@ -11,7 +11,9 @@ from jkf._model.arrays import as_count, concrete
 from jkf._model.results import result, static
 from jkf._study import chi_squared
 from jkf._study.design import Design, Run
-from jkf._study.sums import Sums, Total
+from jkf._study.fingerprint import fingerprint
+from jkf._study.normalized import Square
+from jkf._study.sums import Sums, Total, Ungated
 
 _TESTS = 3
 """The verdict's false alarms are shared evenly by NEES, NIS, and NIS pooled over time."""
@@ -20,6 +22,14 @@ _TESTS = 3
 @jax.jit
 def _replay(design: Design, number: Array) -> Run:
     return design.over_filters(lambda one: one.run(*one.draw(number)))
+
+
+def _ratios(sums: Sums | Ungated) -> str:
+    nees, nis = (
+        f"{np.sum(part.total) / np.sum(part.freedom):.3f}" if part.freedom.any() else "untested"
+        for part in (sums.nees, sums.nis)
+    )
+    return f"NEES is {nees} and NIS {nis}"
 
 
 @result
@@ -39,8 +49,15 @@ class Study:
     def _sums(self) -> Sums:
         return self._total.sums()
 
-    def _mean(self, total: Array) -> Array:
-        good = self._sums.good
+    @property
+    def _tested(self) -> Ungated:
+        """What the verdict rests on. A gate truncates the errors of some steps and enlarges those
+        of others, so the filter is tested without it."""
+        sums = self._sums
+        return sums.ungated or Ungated(sums.good, sums.failed, sums.nees, sums.nis)
+
+    def _mean(self, total: Array, runs: Array | None = None) -> Array:
+        good = self._sums.good if runs is None else runs
         return total / good.astype(total.dtype).reshape(
             good.shape + (1,) * (total.ndim - good.ndim)
         )
@@ -51,7 +68,8 @@ class Study:
 
     @property
     def failed(self) -> Array:
-        """Runs whose status is not OK, or whose filter was wrong where it claimed to be exact."""
+        """Runs whose status is neither OK nor LOCKED_OUT, or whose filter was wrong where it
+        claimed to be exact."""
         return self._sums.failed
 
     @property
@@ -72,42 +90,45 @@ class Study:
 
     @property
     def nees(self) -> Array:
-        """(T,): the mean of eᵀ P⁻¹ e, which should be the rank of P."""
-        return self._mean(self._sums.nees)
+        """(T,): the mean of eᵀ P⁻¹ e, which should be the rank of P to within rounding."""
+        return self._mean(self._sums.nees.total)
 
     @property
     def nis(self) -> Array:
         """(T,): the mean of vᵀ S⁻¹ v, which should be the number of values observed."""
-        return self._mean(self._sums.nis)
+        return self._mean(self._sums.nis.total)
 
-    def _bounds(self, freedom: Array) -> Array:
-        outside = self.false_alarm / _TESTS / self._design.steps
-        return self._mean(chi_squared.interval(freedom, outside))
+    def _bounds(self, mean: Array, tested: Square) -> Array:
+        outside, runs = self.false_alarm / _TESTS / self._design.steps, self._tested.runs
+        bounds = self._mean(chi_squared.interval(tested.freedom, outside), runs)
+        if self._design.gate is None:
+            return bounds
+        # Where the model is right, all that sets the two filters apart is the gate.
+        added = jnp.where(self.consistent[..., None], mean - self._mean(tested.total, runs), 0)
+        return bounds + added[..., None]
 
     @property
     def nees_bounds(self) -> Array:
         """(T, 2): the band that the verdict holds `nees` to, at all steps at once."""
-        return self._bounds(self._sums.nees_freedom)
+        return self._bounds(self.nees, self._tested.nees)
 
     @property
     def nis_bounds(self) -> Array:
-        return self._bounds(self._sums.nis_freedom)
+        return self._bounds(self.nis, self._tested.nis)
 
     @property
     def consistent(self) -> Array:
         """Whether no run failed and the errors are as large as the filter says.
 
-        For a correct linear filter without a gate, it is False with a chance of at most
-        `false_alarm`.
+        For a correct linear filter it is False with a chance of at most `false_alarm`. A filter
+        with a gate is judged by the same runs without it.
         """
-        sums, level = self._sums, self.false_alarm / _TESTS
-        verdict = sums.failed == 0
-        for total, freedom in ((sums.nees, sums.nees_freedom), (sums.nis, sums.nis_freedom)):
-            verdict &= jnp.all(
-                chi_squared.both_tails(total, freedom) > level / self._design.steps, -1
-            )
+        tested, level = self._tested, self.false_alarm / _TESTS
+        verdict = (self.failed == 0) & (tested.failed == 0)
+        for square in (tested.nees, tested.nis):
+            verdict &= jnp.all(chi_squared.both_tails(*square) > level / self._design.steps, -1)
         if self._design.gain is None:  # only the optimal gain's innovations are independent
-            verdict &= chi_squared.both_tails(sums.nis.sum(-1), sums.nis_freedom.sum(-1)) > level
+            verdict &= chi_squared.both_tails(*(part.sum(-1) for part in tested.nis)) > level
         return verdict
 
     @property
@@ -117,11 +138,14 @@ class Study:
 
     def replay(self, number: int) -> Run:
         """One run in full, with the very noise that it had in the study."""
-        return _replay(self._design, np.uint32(as_count("number", number, least=0)))
+        number = as_count("number", number, least=0)
+        if number >= 2**31:
+            raise ValueError(f"Run numbers stay below 2**31, but number is {number}.")
+        return _replay(self._design, np.uint32(number))
 
     def merge(self, other: "Study") -> "Study":
         """The study of both one's runs. They must come from the same call but for their runs."""
-        if self._design.fingerprint() != other._design.fingerprint():
+        if not fingerprint(self._design).matches(fingerprint(other._design)):
             raise ValueError("Only studies of the same key, models and options can be merged.")
         spans: list[tuple[int, int]] = []
         for first, end in sorted(self.spans + other.spans):
@@ -137,19 +161,21 @@ class Study:
         title = f"Study of {self.runs:,} runs of {self._design.steps} steps"
         if concrete(self._total.value.good) is None:
             return title
+        sums = self._sums
+        locked = 0 if sums.locked_out is None else int(sums.locked_out.max())
+        lockouts = f", {'up to ' * bool(self.failed.ndim)}{locked} locked out" * bool(locked)
         if self.failed.ndim:
-            return f"{title}: {self.consistent.sum()} of {self.failed.size} filters are consistent"
-        sums, verdict = self._sums, "consistent" if self.consistent else "inconsistent"
-        nees, nis = (
-            a.sum() / b.sum()
-            for a, b in ((sums.nees, sums.nees_freedom), (sums.nis, sums.nis_freedom))
-        )
+            count = f"{np.sum(self.consistent)} of {self.failed.size}"
+            return f"{title}: {count} filters are consistent{lockouts}"
+        verdict = "consistent" if self.consistent else "inconsistent"
+        ungated = "" if sums.ungated is None else f"  without the gate, {_ratios(sums.ungated)}\n"
         last = [
             np.array2string(np.asarray(a[-1]), precision=3, threshold=8)
             for a in (self.rmse, self.predicted_std)
         ]
         return (
-            f"{title}: {verdict}, {self.failed} failed\n"
-            f"  NEES is {nees:.3f} and NIS {nis:.3f} times what the filter expects\n"
+            f"{title}: {verdict}, {self.failed} failed{lockouts}\n"
+            f"  {_ratios(sums)} times what the filter expects\n"
+            f"{ungated}"
             f"  final RMSE {last[0]}, predicted {last[1]}"
         )

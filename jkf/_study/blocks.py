@@ -1,0 +1,66 @@
+"""A block of runs: rounds of one chunk on each device."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array, P
+from jax.sharding import AxisType, Mesh
+
+from jkf._linalg import flow
+from jkf._study.design import Design
+from jkf._study.runs import chunk_sums
+from jkf._study.sums import Sums, Total
+
+
+def _on_device(design: Design, first: Array, end: Array, chunks: Array, chunk: int) -> Total:
+    """The sums of these `chunks`, which count from the run `first` and may lie beyond `end`."""
+
+    @jax.jit
+    def of_chunk(index: Array) -> Sums:
+        numbers = first + chunk * index + jnp.arange(chunk, dtype=jnp.uint32)
+        return design.over_filters(lambda one: chunk_sums(one, numbers, numbers < end))
+
+    def add_round(total: Total, index: Array) -> tuple[Total, None]:
+        # Chunks are compared, not runs: the first run of a chunk that is not needed may wrap.
+        needed = index <= (end - first - 1) // chunk
+        return flow.cond(needed, lambda: total.plus(Total.of(of_chunk(index))), lambda: total), None
+
+    shapes = jax.eval_shape(of_chunk, chunks[0])
+    nothing = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+    return flow.scan(jax.checkpoint(add_round), Total.of(nothing), chunks)[0]
+
+
+@partial(jax.jit, static_argnames=("chunk", "rounds", "mesh"))
+def block_total(
+    design: Design, first: Array, end: Array, chunk: int, rounds: int, mesh: Mesh | None
+) -> Total:
+    """The runs from `first` up to `end`, in at most so many rounds. A mesh may span hosts."""
+    if mesh is None:
+        return _on_device(design, first, end, jnp.arange(rounds, dtype=jnp.uint32), chunk)
+
+    def summed(design: Design, first: Array, end: Array) -> Total:
+        device = jax.lax.axis_index(mesh.axis_names).astype(jnp.uint32)
+        chunks = device + mesh.size * jnp.arange(rounds, dtype=jnp.uint32)
+        return jax.lax.psum(_on_device(design, first, end, chunks, chunk), mesh.axis_names)
+
+    return jax.shard_map(summed, mesh=mesh, in_specs=P(), out_specs=P(), check_vma=False)(
+        design, first, end
+    )
+
+
+def usable_mesh(mesh: Mesh | None) -> Mesh | None:
+    """The same devices as JAX takes them here: as the mesh that is set, or on automatic axes."""
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
+        raise ValueError(f"mesh must be a jax.sharding.Mesh, but it is {mesh!r}.")
+    current = jax.sharding.get_abstract_mesh()
+    if current.empty:
+        return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
+    if current.size != mesh.size or current.manual_axes:
+        raise ValueError(
+            f"mesh must have the devices of the mesh that is set, {dict(current.shape)}, but it "
+            f"is {dict(mesh.shape)}. Pass that one, or leave jax.set_mesh or shard_map first."
+        )
+    return Mesh(mesh.devices.reshape(current.axis_sizes), current.axis_names, current.axis_types)

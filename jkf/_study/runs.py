@@ -1,0 +1,111 @@
+"""One chunk of runs, from their numbers to their sums."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jkf._inference.filtering import PER_STEP
+from jkf._inference.forward_pass import forward_pass
+from jkf._inference.problem import Problem, for_each_series
+from jkf._linalg.products import diagonal
+from jkf._loop.dispatch import run_job
+from jkf._loop.recursion import Runner
+from jkf._model.status import Status
+from jkf._steps.update import Step
+from jkf._study import normalized
+from jkf._study.design import Design
+from jkf._study.normalized import Leftover, Square
+from jkf._study.sums import Sums, Ungated
+
+
+class Record(NamedTuple):
+    error: Array
+    variance: Array
+    nees: Square
+    nis: Square
+    leftover: Leftover
+
+
+class Filtered(NamedTuple):
+    records: Record
+    status: Array
+    wrongly_certain: Array
+
+
+def _record(diffuse: bool, step: Step) -> Record:
+    nees, leftover = normalized.nees(step, diffuse)
+    error = PER_STEP["mean"](step) - step.fields.truth.x
+    return Record(error, diagonal(PER_STEP["cov"](step)), nees, normalized.nis(step), leftover)
+
+
+def _job(form: str, diffuse: bool, run: Runner, problem: Problem) -> tuple[Record, Array]:
+    out = forward_pass(run, problem, form, partial(_record, diffuse))
+    return out.records, out.tally.status
+
+
+def _filtered(design: Design, x: Array, y: Array, gated: bool) -> Filtered:
+    def solve(problem: Problem) -> Filtered:
+        records, status = run_job(
+            partial(_job, design.form, any(design.model.diffuse)),
+            normalized.with_known(problem, x),
+            share_gains=design.dropout is None,
+            no_gaps=design.dropout is None and design.simulator is None,
+        )
+        wrong = normalized.wrongly_certain(records.leftover, normalized.influence(problem))
+        return Filtered(records, status, wrong)
+
+    arguments = design.arguments(y)
+    return for_each_series(solve, arguments if gated else arguments._replace(gate=None))
+
+
+def _one_run(design: Design, number: Array) -> Sums:
+    x, y = design.draw(number)
+    records, status, wrong = _filtered(design, x, y, gated=True)
+    locked_out = ungated = None
+    if design.gate is not None:
+        plain = _filtered(design, x, y, gated=False)
+        spoilt = plain.wrongly_certain | (plain.status != 0)
+        ungated = Ungated(jnp.array(True), spoilt, plain.records.nees, plain.records.nis)
+        # A rejection leaves more error than the filter allows for, which is no false certainty.
+        locked_out, wrong = status == Status.LOCKED_OUT.value, wrong & spoilt
+    good = (status == 0) | (status == Status.LOCKED_OUT.value)
+    good &= ~wrong & jnp.isfinite(jnp.sum(records.nees.total))
+    flat = jnp.isinf(records.variance) if any(design.model.diffuse) else None
+    return Sums(
+        good=good,
+        failed=~good,
+        error=records.error,
+        squared_error=records.error**2,
+        variance=records.variance if flat is None else jnp.where(flat, 0, records.variance),
+        flat=flat,
+        nees=records.nees,
+        nis=records.nis,
+        statistics=design.statistics and design.statistics(design.run(x, y)),
+        magnitude=jnp.nan_to_num(jnp.abs(y)) if y.dtype == jnp.float32 else None,
+        locked_out=locked_out,
+        ungated=ungated,
+    )
+
+
+def chunk_sums(design: Design, numbers: Array, wanted: Array) -> Sums:
+    """The sums of one filter over the `wanted` ones of these runs."""
+    runs = jax.vmap(partial(_one_run, design))(numbers)
+    good = wanted & runs.good
+
+    def total(values: Array) -> Array:
+        flat = values.astype(design.model._dtype).reshape(len(good), -1)
+        return jnp.sum(jnp.where(good[:, None], flat, 0), axis=0).reshape(values.shape[1:])
+
+    def count(flags: Array) -> Array:
+        return jnp.sum(flags, dtype=jnp.uint32)
+
+    sums = jax.tree.map(total, runs)._replace(good=count(good), failed=count(wanted & runs.failed))
+    if runs.ungated is None or runs.locked_out is None:
+        return sums
+    ungated = sums.ungated._replace(runs=sums.good, failed=count(good & runs.ungated.failed))
+    return sums._replace(
+        locked_out=count(good & runs.locked_out), ungated=jax.lax.stop_gradient(ungated)
+    )
