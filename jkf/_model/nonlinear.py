@@ -2,18 +2,23 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jkf._model.arrays import as_array, common_dtype, one_of
 from jkf._model.base import BaseModel
 from jkf._model.checks import check_finite
+from jkf._model.functions import Function, Signature, attempt, fix, widest_float
+from jkf._model.held import HeldFunction, own_function, stamp
 from jkf._model.results import result, static
 from jkf._model.shapes import PerStep
+from jkf._model.tracing import TracedFunction
+
+FUNCTIONS = ("f", "h", "residual")
 
 
 @result
@@ -21,9 +26,9 @@ class Functions:
     """A nonlinear model's functions as the steps call them: vector in, vector out."""
 
     params: Any
-    f: Callable[..., Any] = static()
-    h: Callable[..., Any] = static()
-    residual: Callable[..., Any] | None = static()
+    f: TracedFunction[Array]
+    h: TracedFunction[Array]
+    residual: TracedFunction[Array] | None
     method: str = static()
     sigma_points: tuple[float, float, float] = static()
 
@@ -42,7 +47,10 @@ class Functions:
 def functions_of(model: Any) -> Functions | None:
     if not isinstance(model, NonlinearModel):
         return None
-    return Functions(*(vars(model)[field.name] for field in dataclasses.fields(Functions)))
+    fields = {field.name: vars(model)[field.name] for field in dataclasses.fields(Functions)}
+    if not isinstance(model, FixedModel):
+        fields |= {name: fields[name] and jax.tree_util.Partial(fields[name]) for name in FUNCTIONS}
+    return Functions(**fields)
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -62,22 +70,22 @@ class NonlinearModel(BaseModel):
     [[2.2]]
     """
 
-    f: Callable[..., Any]
-    h: Callable[..., Any]
+    f: Function
+    h: Function
     Q: Float[Array, "... n n"]
     R: Float[Array, "... m m"]
     m0: Float[Array, "... n"]
     P0: Float[Array, "... n n"]
     params: Any
     method: str
-    residual: Callable[..., Any] | None
+    residual: Function | None
     sigma_points: tuple[float, float, float]
     diffuse: tuple[bool, ...] = dataclasses.field(init=False)
     varying: tuple[str, ...] = dataclasses.field(init=False)
 
-    ARRAYS: ClassVar = ("m0", "P0", "Q", "R", "params")
+    ARRAYS: ClassVar[tuple[str, ...]] = ("m0", "P0", "Q", "R", "params")
     REQUIRED: ClassVar = ("f", "h", "Q", "R", "P0")
-    SETTINGS: ClassVar = (
+    SETTINGS: ClassVar[tuple[str, ...]] = (
         "diffuse",
         "varying",
         "f",
@@ -120,6 +128,19 @@ class NonlinearModel(BaseModel):
         if "sigma_points" in given:
             given = given | {"sigma_points": tuple(map(float, given["sigma_points"]))}
         super()._assign(given, batch)
+        self._hold_functions()
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        super().__setstate__(fields)
+        if not isinstance(fields["f"], HeldFunction):
+            self._hold_functions()
+
+    def _hold_functions(self) -> None:
+        for name in FUNCTIONS:
+            if (function := getattr(self, name)) is not None:
+                size = self.sensors if name == "residual" else len(self.diffuse)
+                signature = Signature(size) if name == "residual" else self._signature(size)
+                vars(self)[name] = HeldFunction(function, stamp(function, signature))
 
     def _first_sizes(self, arrays: dict[str, Any]) -> dict[str, int]:
         """Scalars say nothing of a size: the states come from any vector, the sensors from h."""
@@ -127,22 +148,18 @@ class NonlinearModel(BaseModel):
         n = next((own[name][-1] for name in ("m0", "P0", "Q") if own.get(name)), 1)
         if own["R"]:
             return {"n": n, "m": own["R"][-1]}
-        try:
-            return {"n": n, "m": self._shapes(n, None, "h")["h"].size}
-        except (TypeError, IndexError, AttributeError):  # h needs inputs, which come later
-            return {"n": n, "m": 1}
+        h = attempt(self.h, self._signature(n), widest_float())  # it fails if it needs inputs
+        return {"n": n, "m": h.shapes.size if h else 1}
 
-    def _shapes(self, states: int, u: Any, names: str) -> dict[str, Any]:
-        ranks = iter(vars(self)["_params_ranks"])
-        one = jax.tree.map(
-            lambda a: jax.ShapeDtypeStruct(a.shape[a.ndim - next(ranks) :], a.dtype), self.params
-        )
-        x = jax.ShapeDtypeStruct((states,), common_dtype(jax.tree.leaves(one)))
-        return {name: _result_shape(vars(self)[name], x, u, one) for name in names}
+    def _signature(self, states: int, inputs: int | None = None) -> Signature:
+        leaves, structure = jax.tree.flatten(self.params)
+        ranks = zip(leaves, vars(self)["_params_ranks"], strict=True)
+        shapes = tuple(np.shape(leaf)[np.ndim(leaf) - rank :] for leaf, rank in ranks)
+        return Signature(states, inputs, structure, shapes)
 
     def _check_together(self) -> None:
         one_of("method", self.method, ("extended", "unscented"))
-        for name in ("f", "h", "residual"):
+        for name in FUNCTIONS:
             if not (callable(function := vars(self)[name]) or function is None):
                 raise ValueError(f"{name} must be a function, but it is {function!r}.")
         points = self.sigma_points
@@ -153,32 +170,55 @@ class NonlinearModel(BaseModel):
             )
 
     def _check_functions(self, u: Any, names: str = "fh") -> None:
-        """Refuse a function whose result has the wrong shape. `u` is the inputs, if any."""
-        n, m, dtype = len(self.diffuse), self.sensors, self.m0.dtype
-        found = self._shapes(
-            n, None if u is None else jax.ShapeDtypeStruct(u.shape[-1:], dtype), names
-        )
-        if self.residual is not None:
-            found["residual"] = _result_shape(
-                self.residual, *[jax.ShapeDtypeStruct((m,), dtype)] * 2
-            )
-        for name, out in found.items():
+        """Left to `_as_of_now`, which traces them anyway."""
+
+    def _as_of_now(self, u: Array | np.ndarray | None, names: str = "fh") -> Self:
+        n, m, own = len(self.diffuse), self.sensors, vars(self)["Q"]
+        signatures = dict.fromkeys(names, self._signature(n, None if u is None else u.shape[-1]))
+        if "h" in names and self.residual is not None:
+            signatures["residual"] = Signature(m)
+        floats = common_dtype([own]), getattr(own, "weak_type", False)
+        model = object.__new__(FixedModel)
+        vars(model).update(vars(self), f=None, h=None, residual=None)
+        for name, signature in signatures.items():
+            fixed = vars(model)[name] = fix(getattr(self, name), name, signature, *floats)
             size, source = (n, "state") if name == "f" else (m, "row of R")
-            if out.shape != (size,) and (size, out.shape) != (1, ()):
+            if fixed.shapes.shape != (size,) and (size, fixed.shapes.shape) != (1, ()):
                 raise ValueError(
                     f"{name} must return shape ({size},), one value for each {source}, "
-                    f"but it returns shape {out.shape}."
+                    f"but it returns shape {fixed.shapes.shape}."
                 )
+        return cast(Self, model)
+
+    def _with_arrays_of(self, fixed: "NonlinearModel") -> Self:
+        """The way back from `_as_of_now`, for a call that returns a model."""
+        return self._with(**{name: vars(fixed)[name] for name in self.ARRAYS})
 
 
-@partial(jax.jit, static_argnums=0)
-def _as_one_array(function: Callable[..., Any], *args: Any) -> Array:
-    return jnp.asarray(function(*args))
+for _name in FUNCTIONS:  # in the class's body, a dataclass would take these for defaults
+    setattr(NonlinearModel, _name, own_function(_name))
 
 
-def _result_shape(function: Callable[..., Any], *args: Any) -> Any:
-    """`jit` remembers the answer, so a user's function is not traced again at every call."""
-    return _as_one_array.eval_shape(function, *args)
+class FixedModel(NonlinearModel):
+    """A model within one call. Its functions are traces, and what they close over is in its leaves.
+
+    A function that the call does not use is None.
+    """
+
+    ARRAYS: ClassVar[tuple[str, ...]] = (*NonlinearModel.ARRAYS, *FUNCTIONS)
+    SETTINGS: ClassVar[tuple[str, ...]] = tuple(
+        name for name in NonlinearModel.SETTINGS if name not in FUNCTIONS
+    )
+
+    def _ranks(self) -> list[int]:
+        functions = [fixed for name in FUNCTIONS if (fixed := vars(self)[name])]
+        return [*super()._ranks(), *(rank for fixed in functions for rank in fixed.program.ranks)]
+
+    def _hold_functions(self) -> None:
+        """A trace needs no stamp."""
+
+    def _as_of_now(self, u: Array | np.ndarray | None, names: str = "fh") -> Self:
+        return self
 
 
 def _read_params(params: Any, batch: tuple[int, ...]) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 Its printed form will not do: that rounds numbers, and leaves out constants and derivative rules.
 """
 
+import hashlib
 import types
 import weakref
 from collections.abc import Hashable, Mapping
@@ -117,12 +118,14 @@ def outline_value(value: object, within: Within = ()) -> Hashable:
         return tuple(outline_value(item, within) for item in value)
     if isinstance(value, Jaxpr | ClosedJaxpr):
         return _inner(value, within)
-    if isinstance(value, jax.core.Tracer):
+    if isinstance(value, jax.Array) and (
+        isinstance(value, jax.core.Tracer) or not value.is_fully_addressable
+    ):
         return Itself(value)
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         return str(value.dtype), outline_value(jax.random.key_data(value))
     if isinstance(value, jax.Array | np.ndarray | np.generic):
-        return value.dtype.name, value.shape, np.asarray(value).tobytes()
+        return value.dtype.name, value.shape, hashlib.sha256(np.asarray(value).tobytes()).digest()
     if isinstance(value, Mapping):
         return tuple((key, outline_value(item, within)) for key, item in value.items())
     if isinstance(value, types.FunctionType) and value.__name__ == "_flat_callback":

@@ -34,6 +34,16 @@ class Program(Generic[Out]):
         self.takes, self.returns = jax.tree.structure(args), jax.tree.structure(shapes)
         self.outline = outline(jaxpr), self.takes, self.returns
         self.hash = hash(self.outline)
+        self.slots = [cast(jax.core.ShapedArray, var.aval) for var in jaxpr.constvars]
+        self.others: list[Program[Out]] = []
+
+    def suited_to(self, args: PyTree) -> "Program[Out]":
+        """Other traces are kept: a derivative may ask for one after the function has changed."""
+        for program in (self, *self.others):
+            if program.fits(args):
+                return program
+        self.others.append(traced(self.function, *args).program)
+        return self.others[-1]
 
     def fits(self, args: PyTree) -> bool:
         """Whether the trace holds for these arguments: their float types, and their devices."""
@@ -48,15 +58,14 @@ class Program(Generic[Out]):
         )
 
     def run(self, values: Sequence[Value], args: PyTree) -> Out:
-        slots = [cast(jax.core.ShapedArray, var.aval) for var in self.jaxpr.constvars]
-        if [value.shape for value in values] != [slot.shape for slot in slots]:
+        if [value.shape for value in values] != [slot.shape for slot in self.slots]:
             raise ValueError(
                 f"{getattr(self.function, '__name__', 'A function')} reads other arrays each time "
                 "it is called. It must compute the same for the same arguments."
             )
         values = [
             value if value.dtype == slot.dtype else lax.convert_element_type(value, slot.dtype)
-            for value, slot in zip(values, slots, strict=True)
+            for value, slot in zip(values, self.slots, strict=True)
         ]
         out = jax.core.eval_jaxpr(self.jaxpr, values, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.returns, map(jnp.asarray, out))
@@ -85,10 +94,7 @@ class TracedFunction(Generic[Out]):
     program: Program[Out] = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *args: PyTree) -> Out:
-        program = self.program
-        if not program.fits(args):
-            program = traced(program.function, *args).program
-        return program.run(self.values, args)
+        return self.program.suited_to(args).run(self.values, args)
 
     @property
     def shapes(self) -> Out:

@@ -9,7 +9,7 @@ import jkf
 from tests import reference
 from tests.cases import PER_STEP, SMOOTHED, agree, close, plain_spec, series, slope
 
-METHODS = ("extended", "unscented")
+METHODS = ("extended", pytest.param("unscented", marks=pytest.mark.slow))
 Y, U = series()
 SPEC = plain_spec() | {"B": np.ones((3, 2))}
 SPEC["R"] = SPEC["R"] * np.linspace(1, 2, 12)[:, None, None]
@@ -119,6 +119,7 @@ def test_sigma_points_average_across_the_cut():
     close(jkf.filter(compass, [wrap(3.3)]).mean, [[3.2]])
 
 
+@pytest.mark.slow
 def test_fit_and_study():
     truth = PENDULUM.replace(params=9.0, Q=2e-4, P0=1e-3, m0=[0.5, 0])
     y = jkf.simulate(jax.random.key(0), truth, 200)[1]

@@ -1,0 +1,116 @@
+"""A function of a nonlinear model, fixed for one call to what it computes now."""
+
+import contextlib
+import functools
+import warnings
+from collections.abc import Callable, Hashable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from jaxtyping import PyTree
+
+from jkf._model.outline import Itself
+from jkf._model.snapshot import snapshot
+from jkf._model.tracing import TracedFunction, traced
+from jkf._model.versions import joined
+
+Function = Callable[..., ArrayLike]
+T = TypeVar("T")
+
+
+class Signature(NamedTuple):
+    """What a function is called with: `(x, u, params)`, or a residual's two vectors."""
+
+    size: int
+    inputs: int | None = None
+    params: Hashable = None
+    """The structure of `params`, or None for a residual."""
+    shapes: tuple[tuple[int, ...], ...] = ()
+
+    def examples(self, dtype: np.dtype) -> tuple[PyTree, ...]:
+        x = jax.ShapeDtypeStruct((self.size,), dtype)
+        if self.params is None:
+            return x, x
+        u = None if self.inputs is None else jax.ShapeDtypeStruct((self.inputs,), dtype)
+        leaves = [jax.ShapeDtypeStruct(shape, dtype) for shape in self.shapes]
+        return x, u, jax.tree.unflatten(self.params, leaves)
+
+
+def widest_float() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def trace(function: Function, signature: Signature, dtype: np.dtype) -> TracedFunction[Array]:
+    return traced(lambda *args: jnp.asarray(function(*args)), *signature.examples(dtype))
+
+
+def attempt(
+    function: Function, signature: Signature, dtype: np.dtype
+) -> TracedFunction[Array] | None:
+    """A trace on arguments that the function may never get: it may fail, and must not warn."""
+    with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
+        return trace(function, signature, dtype)
+    return None
+
+
+def while_unchanged(compute: Callable[..., T]) -> Callable[..., T]:
+    """Remember `compute(function, *settings)` while nothing that the function reads changes."""
+
+    @functools.lru_cache(128)
+    def remembered(function: Itself, _state: Hashable, *settings: Hashable) -> T:
+        return compute(function.value, *settings)
+
+    def current(function: Function, *settings: Hashable) -> T:
+        if (state := snapshot(function)) is None:
+            return compute(function, *settings)
+        modes = jax.enable_x64.value, jax.default_matmul_precision.value
+        return remembered(Itself(function), (state, modes), *settings)
+
+    return current
+
+
+@while_unchanged
+def fix(
+    function: Function, name: str, signature: Signature, dtype: np.dtype, weak: bool
+) -> TracedFunction[Array]:
+    """`dtype` and `weak` are the model's. Wider data widen it, and a weak one follows its data."""
+    follows = jax.enable_x64.value and (weak or dtype != np.float64)
+    other = np.dtype(np.float32 if dtype == np.float64 else np.float64)
+    traces = [attempt(function, signature, other)] if follows else []
+    try:
+        traces.insert(0, trace(function, signature, dtype))
+    except Exception as error:
+        if not (weak and any(traces)):
+            raise ValueError(_explain(function, name, signature, dtype, error)) from error
+    return joined(function, list(filter(None, traces)), None if follows and weak else dtype)
+
+
+def _explain(
+    function: Function, name: str, signature: Signature, dtype: np.dtype, error: Exception
+) -> str:
+    cause = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+    if isinstance(error, jax.errors.UnexpectedTracerError):
+        return (
+            f"{name} closes over a value of a jit, grad or vmap that has ended. To take a model "
+            "out of one, put that value in params."
+        )
+    if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+        return (
+            f"{name} cannot be traced by JAX ({cause}). Write it with jax.numpy in place of numpy "
+            "and math, and with jnp.where in place of an `if` on its arguments."
+        )
+    if signature.params is None:
+        return f"{name}(y, expected) fails on two vectors of length {signature.size} ({cause})."
+    if signature.inputs is None:
+        try:
+            with_inputs = repr(trace(function, signature._replace(inputs=1), dtype).program)
+        except Exception as other:
+            with_inputs = repr(other)
+        if with_inputs != repr(error):
+            return f"{name} needs inputs, but u is None ({cause}). Pass u."
+    x, u, params = jax.tree.map(lambda a: a.shape, signature.examples(dtype))
+    return f"{name}(x, u, params) fails on the shapes x={x}, u={u}, params={params} ({cause})."
