@@ -33,7 +33,8 @@ def test_a_small_sample(family, dtype, form):
 @pytest.mark.parametrize("dtype", run.DTYPES)
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_large_sample(family, dtype):
-    """Compiling every form for every family takes too long, so the forms take turns."""
+    """Compiling every form and call for every family takes too long, so they take turns."""
     turn = list(FAMILIES).index(family) + 2 * run.DTYPES.index(dtype)
     forms = [FORMS[turn % 4]] + ["parallel"] * (family in ("wide", "modes"))
-    check(family, 40, dtype, forms, singly=turn % 3 == 0)
+    calls = ["smooth", "filter", *[["forecast"], ["log_likelihood"], []][turn % 3]]
+    check(family, 40, dtype, forms, calls, singly=turn % 5 < 3)

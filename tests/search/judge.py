@@ -62,7 +62,7 @@ class Judge:
             F = np.abs(step_of(self.case.spec, step - 1, self.case.u)[0])
             before = np.sqrt(np.abs(truth.prior_variance[row]))
             vanishes = before <= ROUNDINGS * self.eps * (F @ before)
-            zero += vanishes * ROUNDINGS * self.eps * (F @ np.sqrt(variance)) ** 2
+            zero += vanishes * ROUNDINGS * self.eps * (F @ before) ** 2
             slack += vanishes * ROUNDINGS * self.eps * (F @ size)
         tiny = np.finfo(self.case.y.dtype).tiny / self.eps
         return zero + known * slack**2 + tiny, slack + TOLERANCE * np.sqrt(zero + tiny)
@@ -157,6 +157,10 @@ def is_well_posed(case, answer):
     # From a stationary start, a direction that the data all but fix has nothing left to hold.
     if "P0" not in case.spec and not any(case.diffuse):
         pivots = answer.predicted.least_pivot[:1]
+    # A wide prior beside a diffuse one has to be held all the same.
+    if "P0" in case.spec and any(case.diffuse):
+        width = case.spec["P0"].diagonal() * ~np.array(case.diffuse)
+        pivots += (judge.final[-1][width > 0] / width[width > 0]).tolist()
     if min(pivots) < 1e-10:
         return False
     moved = oracle.solve(case.with_each_array(_nudged))
