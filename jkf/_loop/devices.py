@@ -18,8 +18,6 @@ Tree = TypeVar("Tree")
 Result = TypeVar("Result")
 Route = Callable[[AbstractMesh | None, Sequence[Array]], list[Array]]
 
-AXIS = "jkf_devices"
-
 _by_devices_p = Primitive("jkf_by_devices")
 _by_devices_p.multiple_results = True
 
@@ -31,8 +29,8 @@ def by_devices(
 ) -> Result:
     """`alone(argument)` where one device runs it all, and else the equal `among(mesh, argument)`.
 
-    The mesh holds all the devices along `AXIS`. It is None inside a `shard_map` that leaves some
-    axes to XLA. `vmap` sees only `alone`, and there is no derivative.
+    The mesh holds all the devices, on automatic axes. It is None inside a `shard_map` that leaves
+    some axes to XLA. `vmap` sees only `alone`, and there is no derivative.
     """
     jaxpr, shapes = jax.make_jaxpr(alone, return_shape=True)(argument)
     leaves, tree = jax.tree.flatten(argument)
@@ -59,6 +57,12 @@ def _batch(
     return outputs, [0] * len(outputs)
 
 
+def _automatic_mesh(devices: int) -> AbstractMesh:
+    """The axes of the mesh that is set, as JAX lowers every `shard_map` on those; or else one."""
+    shape = jax.sharding.get_abstract_mesh().shape or {"devices": devices}
+    return AbstractMesh(tuple(shape.values()), tuple(shape), (AxisType.Auto,) * len(shape))
+
+
 def _lower(
     context: mlir.LoweringRuleContext, *args: mlir.Value, jaxpr: ClosedJaxpr, among: Route
 ) -> Sequence[mlir.Value]:
@@ -67,7 +71,7 @@ def _lower(
         if any(size > 1 and name not in axes.manual_axes for name, size in axes.mesh.shape.items()):
             return mlir.lower_fun(lambda *leaves: among(None, leaves))(context, *args)
     elif axes.num_devices > 1:
-        mesh = AbstractMesh((axes.num_devices,), (AXIS,), (AxisType.Auto,))
+        mesh = _automatic_mesh(axes.num_devices)
         types = cast(Sequence[ShapedArray], context.avals_in)
         unplaced = [ShapedArray(a.shape, a.dtype, a.weak_type) for a in types]
         with jax.sharding.use_abstract_mesh(mesh):
