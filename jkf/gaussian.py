@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jkf._inference.gating import chi_squared_quantiles
@@ -12,7 +13,8 @@ from jkf._linalg.factor import root
 from jkf._linalg.products import mv
 from jkf._loop.batching import over_batch
 from jkf._model import checks
-from jkf._model.arrays import as_array, common_dtype
+from jkf._model.arrays import as_array, as_count, common_dtype
+from jkf._model.dtypes import check_range
 from jkf._model.results import result
 from jkf._steps.gaussian import Noise, Spread
 from jkf._steps.propagate import propagate
@@ -33,6 +35,7 @@ def _read(**given: tuple[Any, str]) -> dict[str, tuple[Any, int]]:
             expected = ", ".join(str(sizes.get(axis, axis)) for axis in axes)
             raise ValueError(f"{name} must have shape (..., {expected}), not {array.shape}.")
         checks.check_finite(name, array)
+        check_range(name, array, dtype)
         if name.endswith("cov"):
             checks.check_covariance(name, array)
     return {
@@ -78,7 +81,8 @@ def sample(key: Any, mean: Any, cov: Any, shape: int | tuple[int, ...] = ()) -> 
     means, factors = over_batch(
         lambda mean, cov: (mean, covariance_factor(cov)), **_read(mean=(mean, "n"), cov=(cov, "nn"))
     )
-    shape = (shape,) if isinstance(shape, int) else tuple(shape)
+    sizes = shape if np.iterable(shape) else [shape]
+    shape = tuple(as_count("shape", size, least=0) for size in sizes)  # type: ignore[union-attr]
     normals = jax.random.normal(read_key(key), shape + means.shape, means.dtype)
     return over_batch(lambda m, c, z: m + mv(c, z), m=(means, 1), c=(factors, 2), z=(normals, 1))
 

@@ -4,15 +4,18 @@ Unless `P0` is given, states that wander start diffuse, and ARMA states start st
 """
 
 import math
+from collections.abc import Sequence
+from fractions import Fraction
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax.scipy.linalg import block_diag
 
 from jkf._inference.prior import prior_cov
-from jkf._model.arrays import as_array, as_count, concrete
+from jkf._model.arrays import as_array, as_count, as_floats, common_dtype, concrete
 from jkf._model.base import STATIONARY
 from jkf._model.fields import split_fields
 from jkf._model.linear import Model
@@ -36,7 +39,7 @@ def _integrated_noise(
     order: int, dims: int, dt: Any, density: Any, R: Any, m0: Any, P0: Any
 ) -> Model:
     """Position and its derivatives up to one that white noise drives."""
-    eye, dt = np.eye(as_count("dims", dims), dtype=int), as_array("dt", dt) * 1.0
+    eye, dt = np.eye(as_count("dims", dims), dtype=int), as_floats("dt", dt)
     if dt.ndim or not ((known := concrete(dt)) is None or known >= 0):
         raise ValueError(
             f"dt must be one number, not negative, but it is {dt}. "
@@ -53,12 +56,13 @@ def _integrated_noise(
         for i in depths
     ]
     f, q = as_array("dt", f), as_array("dt", q)
+    dtype = common_dtype([q, density])
     return _wandering(
         m0,
         P0,
         F=jnp.kron(f, eye.astype(f.dtype)),
         H=np.eye(dims, order * dims),
-        Q=jnp.kron(q, density),
+        Q=jnp.kron(jnp.asarray(q, dtype), density.astype(dtype)),
         R=R,
     )
 
@@ -117,6 +121,15 @@ def local_linear_trend(
     return _wandering(m0, P0, F=[[1, 1], [0, 1]], H=[1, 0], Q=[level, slope], R=R)
 
 
+def _rotation(turns: Fraction) -> np.ndarray:
+    """One harmonic's block of F. It depends on the exact fraction, not on how that is written."""
+    if turns == Fraction(1, 2):  # the sine is never seen, so it is left out
+        return np.array([[-1.0]])
+    angle = 2 * math.pi * turns.numerator / turns.denominator
+    cos, sin = (0.0, 1.0) if turns == Fraction(1, 4) else (math.cos(angle), math.sin(angle))
+    return np.array([[cos, sin], [-sin, cos]])
+
+
 def seasonal(
     period: float,
     variance: Any = 0.0,
@@ -133,18 +146,27 @@ def seasonal(
     >>> jkf.models.seasonal(12).F.shape
     (11, 11)
     """
-    if concrete(period) is None or not period >= 2:
+    known = concrete(as_array("period", period))
+    if known is None or known.ndim or not 2 <= known < np.inf:
         raise ValueError(f"period must be a Python number of at least 2, but it is {period}.")
+    period = float(known)
     count = as_count("harmonics", int(period // 2) if harmonics is None else harmonics)
     if count > period / 2:
-        raise ValueError(f"harmonics must be at most half the period, {period}, but it is {count}.")
-    blocks = []
-    for harmonic in range(1, count + 1):
-        cos, sin = (f(2 * math.pi * harmonic / period) for f in (math.cos, math.sin))
-        # At half the period the sine is never seen, so it is left out.
-        blocks.append(np.array([[-1.0]] if 2 * harmonic == period else [[cos, sin], [-sin, cos]]))
+        raise ValueError(
+            f"harmonics must be at most half the period, {period:g}, but it is {count}."
+        )
+    blocks = [_rotation(harmonic / Fraction(period)) for harmonic in range(1, count + 1)]
     h = np.concatenate([np.eye(len(block))[0] for block in blocks])
     return _wandering(m0, P0, F=scipy.linalg.block_diag(*blocks), H=h, Q=variance, R=R)
+
+
+def _coefficients(name: str, value: object) -> jax.Array:
+    array = as_floats(name, value)
+    if array.ndim > 1:
+        raise ValueError(
+            f"{name} must hold one number for each lag, but it has shape {array.shape}."
+        )
+    return jnp.atleast_1d(array)
 
 
 def arma(ar: Any = (), ma: Any = (), variance: Any = 1.0, *, R: Any = 0.0) -> Model:
@@ -153,11 +175,31 @@ def arma(ar: Any = (), ma: Any = (), variance: Any = 1.0, *, R: Any = 0.0) -> Mo
     >>> print(jkf.init(jkf.models.arma([0.9])).cov.round(4))
     [[5.2632]]
     """
-    ar, ma = (jnp.atleast_1d(as_array(name, x)) * 1.0 for name, x in (("ar", ar), ("ma", ma)))
+    ar, ma = _coefficients("ar", ar), _coefficients("ma", ma)
     n = max(len(ar), len(ma) + 1)
     f = jnp.eye(n, k=1, dtype=ar.dtype).at[: len(ar), 0].set(ar)
     g = jnp.eye(n, 1, dtype=ma.dtype).at[1 : len(ma) + 1, 0].set(ma)
     return Model(F=f, G=g, H=np.eye(1, n, dtype=int), Q=variance, R=R, P0=STATIONARY)
+
+
+def _in_type(model: Model, dtype: np.dtype) -> Model:
+    if model._dtype == dtype:
+        return model
+    return model._with(**{name: a.astype(dtype) for name, a in model._arrays().items()})
+
+
+def _joined_mean(components: Sequence[Model]) -> jax.Array | str:
+    """The word "stationary" where it fits all, so that the mean goes on following the fields."""
+
+    def fits(part: Model) -> bool:
+        rests_at_zero = part.P0 is STATIONARY and part.state_offset is None
+        return part.m0 is STATIONARY or (
+            part._has_default_mean() and (rests_at_zero or all(part.diffuse))
+        )
+
+    if any(part.m0 is STATIONARY for part in components) and all(map(fits, components)):
+        return STATIONARY
+    return jnp.concatenate([part._first_mean() for part in components])
 
 
 def add(*components: Model) -> Model:
@@ -182,6 +224,9 @@ def add(*components: Model) -> Model:
                 f"Components must have the same number of {what}, not {sorted(sizes)}."
             )
 
+    default_mean = all(part._has_default_mean() for part in components)
+    dtype = common_dtype(jax.tree.leaves(components))
+    components = tuple(_in_type(part, dtype) for part in components)
     parts = [split_fields(part)[0] for part in components]
     fields = {name: block_diag(*(getattr(part, name) for part in parts)) for name in "FQ"}
     fields["H"] = jnp.hstack([part.H for part in parts])
@@ -199,7 +244,6 @@ def add(*components: Model) -> Model:
     p0: Any = STATIONARY if any(part.P0 is STATIONARY for part in components) else None
     if any(not (part.P0 is STATIONARY or all(part.diffuse)) for part in components):
         p0 = block_diag(*(prior_cov(part)[0] for part in components))
-    m0 = jnp.concatenate([part.m0 for part in components])
-    return Model(
-        **fields, m0=m0, P0=p0, diffuse=[flag for part in components for flag in part.diffuse]
-    )
+    diffuse = [flag for part in components for flag in part.diffuse]
+    model = Model(**fields, m0=_joined_mean(components), P0=p0, diffuse=diffuse)
+    return model._with(_default_mean=default_mean)

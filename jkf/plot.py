@@ -3,12 +3,15 @@
 They need matplotlib, which is the `plot` extra.
 """
 
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
 
 from jkf import gaussian
 from jkf._model.arrays import as_array, one_of
+from jkf._model.frames import is_from
+from jkf._model.labels import check_time_axis
 
 __all__ = ["consistency", "errors", "estimates", "gains", "history", "poles", "track"]
 
@@ -43,6 +46,31 @@ def _moments(result: Any, states: list[int]) -> tuple[np.ndarray, np.ndarray]:
     return mean[:, states], cov[:, states][:, :, states]
 
 
+def _truth(truth: object, steps: int | None, states: list[int]) -> np.ndarray:
+    check_time_axis("truth", truth, 0)
+    given = np.asarray(as_array("truth", truth))
+    table = given.reshape(len(given), -1) if given.ndim and given.size else np.empty((0, 0))
+    if steps != 1 and given.shape[:2] == (1, steps):  # a batch of one run
+        table = given.reshape(given.shape[1], -1)
+    width = table.shape[1]
+    if steps not in (None, len(table)) or not all(-width <= state < width for state in states):
+        raise ValueError(
+            f"truth must have shape ({steps or 'T'}, n), with a column for each state, "
+            f"but it has shape {given.shape}."
+        )
+    return table[:, states]
+
+
+def _times(times: Sized, steps: int) -> Sized:
+    """Numbers, dates or text, as matplotlib takes them."""
+    if not isinstance(times, Sized) or len(times) != steps:
+        found = len(times) if isinstance(times, Sized) else f"a {type(times).__name__}"
+        raise ValueError(f"times must hold one entry for each of the {steps} steps, not {found}.")
+    if is_from(getattr(times, "dtype", None), "pandas", "PeriodDtype"):
+        return [period.start_time for period in times]  # type: ignore[attr-defined]
+    return times
+
+
 def estimates(
     result: Any,
     state: int = 0,
@@ -63,18 +91,12 @@ def estimates(
         gaussian.ellipsoid([[1.0]], probability).limit * np.where(np.isfinite(cov), cov, np.nan)
     )
     ax = _axes(ax, xlabel="step" if times is None else "time", ylabel=f"state {state}")
-    times = np.arange(len(mean)) if times is None else times
+    times = np.arange(len(mean)) if times is None else _times(times, len(mean))
     (line,) = ax.plot(times, mean, label="estimate")
     band = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
     ax.fill_between(times, mean - half, mean + half, label=f"{100 * probability:g}%", **band)
     if truth is not None:
-        ax.plot(
-            times,
-            np.asarray(truth).reshape(len(mean), -1)[:, state],
-            "k--",
-            linewidth=1,
-            label="truth",
-        )
+        ax.plot(times, _truth(truth, len(mean), [state])[:, 0], "k--", linewidth=1, label="truth")
     ax.legend()
     return ax
 
@@ -107,7 +129,7 @@ def track(
         outline = centre[:, None] + (axes * radii) @ np.array([np.cos(turn), np.sin(turn)])
         ax.fill(*outline, color=line.get_color(), alpha=0.2, linewidth=0)
     if truth is not None:
-        ax.plot(*np.asarray(as_array("truth", truth))[:, pair].T, "k--", linewidth=1, label="truth")
+        ax.plot(*_truth(truth, None, pair).T, "k--", linewidth=1, label="truth")
     ax.legend()
     return ax
 

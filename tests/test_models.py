@@ -64,6 +64,39 @@ def test_a_season_repeats_and_sums_to_zero():
     assert abs(y[:6].sum()) < 1e-12 < abs(y[0, 0])
 
 
+def test_quarter_turns_are_exact():
+    assert models.seasonal(4).F.tolist() == [[0, 1, 0], [-1, 0, 0], [0, 0, -1]]
+    assert models.seasonal(52).F[24:26, 24:26].tolist() == [[0, 1], [-1, 0]]
+
+
+@pytest.mark.parametrize("period", [3, 7, 12, 7.5, 365.25])
+def test_equal_harmonics_are_equal_to_the_bit(period):
+    first = np.asarray(models.seasonal(period, harmonics=1).F)
+    for multiple in (3, 5, 11, 13):
+        longer = np.asarray(models.seasonal(multiple * period, harmonics=multiple).F)
+        assert longer[-2:, -2:].tolist() == first.tolist()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("one", [1, np.float32(1), jax.numpy.int32(1), jax.numpy.float32(1)])
+@pytest.mark.parametrize("mode", [lambda: jax.numpy_dtype_promotion("strict"), jax.disable_jit])
+def test_ready_made_models_in_the_modes_for_debugging(mode, one):
+    settled = jkf.Model(F=0.5, H=1, Q=one, R=0, state_offset=one, m0="stationary", P0="stationary")
+    with mode():
+        model = models.add(
+            models.constant_velocity(dt=one, density=np.float64(6), R=0),
+            models.constant_acceleration(density=one, R=0),
+            models.local_level(one, R=one, P0=one),
+            models.local_linear_trend(one, 2.0, R=0),
+            models.seasonal(2, one),
+            models.arma([0.5], one),
+            settled,
+        )
+    close(np.diag(model.Q), [2, 6, 1 / 20, 1 / 3, 1, 1, 1, 2, 1, 1, 1, 1], 1e-7)
+    close(np.diag(model.P0)[-3:], [4, 1, 4 / 3], 1e-6)
+    close(model.m0[-1], 2)
+
+
 def test_gaussian_tools():
     limits = [gaussian.ellipsoid(np.eye(2), p).limit for p in (0.5, 0.9, 0.99)]
     close(limits, [1.386, 4.605, 9.210], 1e-4)

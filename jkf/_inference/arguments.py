@@ -9,6 +9,7 @@ from jkf._inference.state import State, check_state
 from jkf._loop.sharding import as_automatic
 from jkf._model import data
 from jkf._model.arrays import concrete, one_of
+from jkf._model.labels import check_same_times
 from jkf._steps.conditioning import FORMS
 
 
@@ -39,6 +40,7 @@ def read_arguments(
 ) -> Arguments:
     """`ahead` counts the steps after the data that inputs and per-step fields must cover."""
     data.check_model(model)
+    given = y, u
     y = data.read_measurements(model, y)
     steps = y.shape[-2] + ahead
     counted = f" ({y.shape[-2]} of data and {ahead} to forecast)" if ahead else ""
@@ -52,5 +54,7 @@ def read_arguments(
                 "prediction depends on the update. Pass jkf.predict(model, state)."
             )
     u = data.read_inputs(model, u, steps, counted=counted)
+    if u is not None:
+        check_same_times(*given)
     model = model._as_of_now(u)
     return Arguments(*as_automatic((model, y, u, state)), gate_limits(gate, y.shape[-1]))  # type: ignore[call-arg]

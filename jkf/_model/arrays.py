@@ -1,15 +1,19 @@
-"""Turning what users hold into arrays of real numbers."""
+"""The one reader of what users hold: any container of real numbers becomes an array."""
 
-import numbers
 import operator
-from collections.abc import Iterable
-from decimal import Decimal
+from collections import deque
+from collections.abc import Iterable, Mapping, MappingView, Sequence, Set
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
+
+from jkf._model.dtypes import Numbers, common_dtype, in_plain_type, is_blank
+from jkf._model.frames import from_frame, is_from
+
+__all__ = ["as_array", "as_count", "as_floats", "common_dtype", "concrete", "one_of"]
 
 
 def concrete(value: Any) -> np.ndarray | None:
@@ -25,32 +29,10 @@ def concrete(value: Any) -> np.ndarray | None:
     return np.asarray(value)
 
 
-def _is_blank(item: Any) -> bool:
-    return item is None or item is np.ma.masked or type(item).__name__ == "NAType"
-
-
-def _from_pandas(name: str, table: Any) -> np.ndarray:
-    columns = table.dtypes.items() if table.ndim == 2 else [(table.name, table.dtype)]
-    dtypes = []
-    for label, dtype in columns:
-        if dtype.kind not in "fiubO":
-            raise ValueError(
-                f"{name} must hold real numbers, but column {label!r} has type {dtype}. "
-                "Select the numeric columns, or move that one to the index."
-            )
-        dtypes.append(getattr(dtype, "numpy_dtype", dtype))
-    if any(dtype.kind == "O" for dtype in dtypes):
-        return table.to_numpy(dtype=object)
-    if all(dtype.kind != "f" for dtype in dtypes) and not table.isna().to_numpy().any():
-        return table.to_numpy(dtype=np.int64)
-    narrow = all(dtype.kind == "f" and dtype.itemsize <= 4 for dtype in dtypes)
-    return table.to_numpy(dtype=np.float32 if narrow else np.float64, na_value=np.nan)
-
-
-def _from_sequence(name: str, items: Any) -> Any:
+def _from_sequence(name: str, items: Sequence[object]) -> Numbers:
     if all(type(item) in (float, int) for item in items):
         return np.asarray(items)
-    rows: list[Any] = [None if _is_blank(item) else as_array(name, item) for item in items]
+    rows: list[Any] = [None if is_blank(item) else as_array(name, item) for item in items]
     present = [row for row in rows if row is not None]
     shapes = {row.shape for row in present} or {()}
     if len(shapes) > 1:
@@ -66,52 +48,72 @@ def _from_sequence(name: str, items: Any) -> Any:
     return np.stack(rows)
 
 
+def _refuse_collection(name: str, value: object) -> None:
+    """Say why a collection that NumPy takes for a single object is not an array."""
+    if isinstance(value, Set) and not isinstance(value, MappingView):
+        cure = "It has no order: pass a list."
+    elif is_from(value, "xarray", "Dataset"):
+        cure = f"Pick a variable, or pass {name}.to_dataarray().transpose(..., 'variable')."
+    elif isinstance(value, Mapping):
+        cure = f"If its values are columns, pass np.column_stack(list({name}.values()))."
+    elif isinstance(value, Iterable) and not isinstance(value, str | bytes):
+        cure = f"Pass list({name})."
+    else:
+        return
+    raise ValueError(f"{name} must be an array of numbers, not a {type(value).__name__}. {cure}")
+
+
+def _from_other_library(name: str, value: object) -> Numbers:
+    if is_from(value, "xarray", "DataArray", "Variable"):
+        return as_array(name, value.data)  # type: ignore[attr-defined]
+    if (entries := from_frame(name, value)) is not None:
+        return entries
+    for method in ("__jax_array__", "todense"):  # wrappers of JAX arrays, and sparse matrices
+        if getattr(type(value), method, None):
+            return as_array(name, getattr(value, method)())
+    if isinstance(value, Mapping):
+        _refuse_collection(name, value)
+    try:
+        array = np.asarray(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"{name} must convert to a NumPy array, but this {type(value).__name__} does not: "
+            f"{error}"
+        ) from error
+    if array.dtype == object and array.ndim == 0:
+        _refuse_collection(name, value)
+    return array
+
+
 def as_array(name: str, value: Any) -> Any:
-    """A JAX or NumPy array of reals, with NaN for `None`, `pd.NA` and masked entries."""
-    if not isinstance(value, jax.Array):
-        if isinstance(value, list | tuple):
-            value = _from_sequence(name, value)
-        elif type(value).__module__.startswith("pandas") and hasattr(value, "isna"):
-            value = _from_pandas(name, value) if hasattr(value, "index") else list(value)
-            return as_array(name, value)
-        elif isinstance(value, np.ma.MaskedArray):
-            value = np.where(np.ma.getmaskarray(value), np.nan, as_array(name, value.data))
-        else:
-            value = np.asarray(value)
-    if value.dtype == object:
-        if any(isinstance(item, list | tuple | np.ndarray) for item in value.flat):
-            return as_array(name, value.tolist())
-        for item in value.flat:
-            if not (_is_blank(item) or isinstance(item, numbers.Real | Decimal)):
-                raise ValueError(
-                    f"{name} must hold real numbers, but it holds {item!r} "
-                    f"({type(item).__name__}). Convert it to floats, with NaN where missing."
-                )
-        reals = [np.nan if _is_blank(item) else float(item) for item in value.flat]
-        return np.array(reals).reshape(value.shape)
-    kind = getattr(value.dtype, "kind", None)
-    if kind == "c":
-        raise ValueError(
-            f"{name} must be real, but it is complex. Treat the real and imaginary parts as "
-            "separate entries."
-        )
-    if kind not in ("f", "i", "u", "b") and value.dtype != jnp.bfloat16:
-        found = "text" if kind in ("U", "S", "T") else value.dtype
-        raise ValueError(
-            f"{name} must hold real numbers, but it holds {found}. "
-            "Convert it to floats, with NaN where missing."
-        )
-    return value
+    """A JAX or NumPy array of booleans, integers, float32 or float64, or a `ValueError`.
+
+    `None`, `pd.NA`, nulls and masked entries become NaN. Integers stay exact, so they may be too
+    large for JAX: see `as_floats` and `without_wrapping`.
+    """
+    if type(value) is np.ndarray or isinstance(value, jax.Array):
+        array = value
+    elif isinstance(value, list | tuple | deque):
+        array = _from_sequence(name, value)
+    elif isinstance(value, np.ma.MaskedArray):
+        entries = value.filled(0) if value.dtype == object else value.data
+        return np.where(np.ma.getmaskarray(value), np.nan, as_array(name, entries))
+    elif value is None or isinstance(value, int | float | range | np.generic | np.ndarray):
+        array = np.asarray(value)
+    else:
+        array = _from_other_library(name, value)
+    if array.dtype == object and any(
+        isinstance(item, list | tuple | np.ndarray | jax.Array) and item is not np.ma.masked
+        for item in np.asarray(array).flat
+    ):
+        return as_array(name, array.tolist())
+    return in_plain_type(name, array)
 
 
-def common_dtype(arrays: Iterable[Any]) -> np.dtype:
-    """The float type to compute in. As in JAX, integers and Python scalars have no say."""
-    sizes = [
-        array.dtype.itemsize
-        for array in arrays
-        if array.dtype.kind in "fV" and not getattr(array, "weak_type", False)
-    ]
-    return jax.dtypes.canonicalize_dtype(np.float32 if max(sizes, default=8) < 8 else np.float64)
+def as_floats(name: str, value: object) -> Numbers:
+    """`as_array`, with integers and booleans in the widest float type at hand."""
+    array = as_array(name, value)
+    return array if array.dtype.kind == "f" else array.astype(float)
 
 
 def as_count(name: str, value: Any, *, least: int = 1) -> int:

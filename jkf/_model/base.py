@@ -9,6 +9,8 @@ import numpy as np
 
 from jkf._model import checks
 from jkf._model.arrays import as_array, common_dtype, concrete
+from jkf._model.dtypes import check_range
+from jkf._model.labels import check_time_axis
 from jkf._model.shapes import AXES, COVARIANCES, PRIOR, PerStep, shape_field
 
 STATIONARY = "stationary"
@@ -42,7 +44,8 @@ class BaseModel:
         def flatten(model: Self) -> tuple[list[Any], tuple[Any, ...]]:
             fields = vars(model)
             leaves = [None if fields[name] is STATIONARY else fields[name] for name in cls.ARRAYS]
-            return leaves, (model.P0 is STATIONARY, *[fields[name] for name in cls.SETTINGS])
+            stationary = fields["m0"] is STATIONARY, fields["P0"] is STATIONARY
+            return leaves, (*stationary, *[fields[name] for name in cls.SETTINGS])
 
         def flatten_with_keys(model: Self) -> tuple[list[Any], tuple[Any, ...]]:
             leaves, static = flatten(model)
@@ -52,8 +55,10 @@ class BaseModel:
         def unflatten(static: tuple[Any, ...], leaves: Any) -> Any:
             model = object.__new__(cls)
             vars(model).update(zip(cls.ARRAYS, leaves, strict=True))
-            vars(model).update(zip(cls.SETTINGS, static[1:], strict=True))
+            vars(model).update(zip(cls.SETTINGS, static[2:], strict=True))
             if static[0]:
+                vars(model)["m0"] = STATIONARY
+            if static[1]:
                 vars(model)["P0"] = STATIONARY
             return model
 
@@ -61,7 +66,8 @@ class BaseModel:
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         # Unpickling makes a new string, and the marker is recognised by identity.
-        vars(self).update(fields, **({"P0": STATIONARY} if isinstance(fields["P0"], str) else {}))
+        words = {name: STATIONARY for name in PRIOR if isinstance(fields[name], str)}
+        vars(self).update(fields, **words)
 
     def _arrays(self) -> dict[str, Any]:
         fields = {name: vars(self)[name] for name in self.ARRAYS if name in AXES}
@@ -100,6 +106,13 @@ class BaseModel:
         """The prior mean of one model."""
         return self.m0
 
+    def _has_default_mean(self) -> bool:
+        """Whether m0 was left out. A pytree does not carry that, so after one, zeros count."""
+        if (known := vars(self).get("_default_mean")) is not None:
+            return known
+        values = None if self.m0 is STATIONARY else concrete(self.m0)
+        return values is not None and not values.any()
+
     def _as_of_now(self, u: jax.Array | np.ndarray | None, names: str = "fh") -> Self:
         """The model with its named functions fixed to what they compute now, given such inputs."""
         return self
@@ -124,6 +137,8 @@ class BaseModel:
     def at(self, t: Any) -> Self:
         """The model at step `t`, with each per-step field fixed at its entry `t`."""
         picked = {}
+        if self.varying and (t := as_array("t", t)).dtype.kind not in "iu":
+            raise ValueError(f"t counts steps, so it must be an integer, but it is {t.dtype}.")
         for name in self.varying:
             field, axis = vars(self)[name], -self._rank(name)
             index = concrete(t)
@@ -140,10 +155,17 @@ class BaseModel:
         for name in self.REQUIRED:
             if fields[name] is None:
                 raise ValueError(f"{type(self).__name__} needs {name}, but it is None.")
-        if isinstance(self.P0, str):
-            if self.P0 != STATIONARY:
-                raise ValueError(f"P0 must be a covariance or 'stationary', but it is {self.P0!r}.")
-            fields["P0"] = STATIONARY
+        for name, meaning in (("m0", "a vector"), ("P0", "a covariance")):
+            if isinstance(word := fields[name], str):
+                if word != STATIONARY:
+                    raise ValueError(
+                        f"{name} must be {meaning} or 'stationary', but it is {word!r}."
+                    )
+                if "H" not in self.ARRAYS:
+                    raise ValueError(f"{name}='stationary' needs a linear model. Give {meaning}.")
+                fields[name] = STATIONARY
+        if "m0" in given:
+            fields["_default_mean"] = given["m0"] is None
 
         arrays, new = self._arrays(), {}
         for name in arrays.keys() & given.keys():
@@ -152,6 +174,8 @@ class BaseModel:
                     raise ValueError(f"{name} describes the first step, so it cannot be per_step.")
                 varying.add(name)
                 arrays[name] = arrays[name].values
+                if not batch:
+                    check_time_axis(name, arrays[name], 0)
             new[name] = arrays[name]
             arrays[name] = as_array(name, arrays[name])
         fields["varying"] = tuple(name for name in self.ARRAYS if name in varying)
@@ -161,7 +185,7 @@ class BaseModel:
             checks.check_finite(name, arrays[name])
             if name in COVARIANCES:
                 checks.check_covariance(name, arrays[name])
-        if "m0" not in arrays:
+        if self.m0 is None:
             arrays["m0"], new["m0"] = np.zeros(sizes["n"]), 0.0
         self._store(arrays, new, batch)
 
@@ -205,6 +229,7 @@ class BaseModel:
         # A model of Python scalars alone stays weakly typed, and takes its data's type.
         weak = all(getattr(array, "weak_type", False) for array in typed)
         for name, array in arrays.items():
+            check_range(name, array, dtype)
             if name in scalars and weak:
                 array = jnp.where(array != 0, float(new[name]), 0.0)
             elif not isinstance(array, jax.Array):

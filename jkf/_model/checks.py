@@ -70,7 +70,9 @@ def check_correlation(q: Any, r: Any, n: Any) -> None:
         raise ValueError(f"N is too large for Q and R: {error}") from None
 
 
-def check_stationary(f: Any, diffuse: tuple[bool, ...], *, continuous: bool = False) -> None:
+def check_stationary(
+    field: str, f: Any, diffuse: tuple[bool, ...], *, continuous: bool = False
+) -> None:
     """Refuse dynamics under which the states that are not diffuse never settle."""
     f, flat, name = concrete(f), np.array(diffuse), "A" if continuous else "F"
     if f is None or flat.all():
@@ -78,8 +80,8 @@ def check_stationary(f: Any, diffuse: tuple[bool, ...], *, continuous: bool = Fa
     rows = f[..., ~flat, :].astype(np.float64)
     if rows[..., flat].any():
         raise ValueError(
-            f"P0='stationary' needs states that no diffuse state drives, but {name} feeds a "
-            "diffuse state into the others. Mark those as diffuse too, or give P0."
+            f"{field}='stationary' needs states that no diffuse state drives, but {name} feeds a "
+            f"diffuse state into the others. Mark those as diffuse too, or give {field}."
         )
     modes, margin = np.linalg.eigvals(rows[..., ~flat]), 16 * np.finfo(f.dtype).eps
     measure, worst = (
@@ -87,6 +89,6 @@ def check_stationary(f: Any, diffuse: tuple[bool, ...], *, continuous: bool = Fa
     )
     if worst >= (-margin * np.abs(modes).max() if continuous else 1 - margin):
         raise ValueError(
-            f"A stationary covariance needs a stable {name}, but {name} has an eigenvalue of "
-            f"{measure} {worst:.6g}. Give P0, or mark the states that wander with diffuse=."
+            f"{field}='stationary' needs a stable {name}, but {name} has an eigenvalue of "
+            f"{measure} {worst:.6g}. Give {field}, or mark the states that wander with diffuse=."
         )

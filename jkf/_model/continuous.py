@@ -14,10 +14,11 @@ from jkf._linalg.exponential import discretize
 from jkf._linalg.lyapunov import solve_lyapunov
 from jkf._linalg.products import mm, symmetrize, zero_outside
 from jkf._model import checks
-from jkf._model.arrays import as_array, common_dtype, concrete
+from jkf._model.arrays import as_floats, common_dtype, concrete
 from jkf._model.base import STATIONARY, BaseModel
 from jkf._model.fields import split_fields
 from jkf._model.linear import Model
+from jkf._model.stationary import stationary_mean
 from jkf._model.timestamps import intervals
 
 
@@ -40,7 +41,7 @@ class ContinuousModel(BaseModel):
     H: Float[Array, "... m n"]
     Q: Float[Array, "... k k"]
     R: Float[Array, "... l l"] | None
-    m0: Float[Array, "... n"]
+    m0: Float[Array, "... n"] | str
     P0: Float[Array, "... n n"] | str | None
     R_density: Float[Array, "... l l"] | None
     B: Float[Array, "... n p"] | None
@@ -86,8 +87,14 @@ class ContinuousModel(BaseModel):
                 f"Only H, D, E and R of a continuous model can be per_step, not {name}."
             )
         self._as_densities()._check_correlation()
-        if self.P0 is STATIONARY:
-            checks.check_stationary(self.A, self.diffuse, continuous=True)
+        for field in ("P0", "m0"):
+            if vars(self)[field] is STATIONARY:
+                checks.check_stationary(field, self.A, self.diffuse, continuous=True)
+
+    def _first_mean(self) -> Array:
+        if isinstance(self.m0, str):
+            return stationary_mean(self.A, None, self.diffuse, continuous=True)
+        return self.m0
 
     def _as_model(self, **fields: Any) -> Model:
         model = object.__new__(Model)
@@ -112,7 +119,7 @@ class ContinuousModel(BaseModel):
 
         A density becomes R = R_density / dt. The result is differentiable in the model and `dt`.
         """
-        step = as_array("dt", dt)
+        step = as_floats("dt", dt)
         known = concrete(step)
         if step.ndim or not (known is None or 0 <= known < np.inf):
             raise ValueError(
@@ -121,7 +128,7 @@ class ContinuousModel(BaseModel):
             )
         if self.R_density is not None and known == 0:
             raise ValueError("dt must be above 0, as a sample's variance is R_density / dt.")
-        return _sampled(self, step * 1.0, step * 1.0)
+        return _sampled(self, step, step)
 
     def at_times(self, timestamps: Any, *, unit: str = "s") -> Model:
         """The exact model of samples at sorted `timestamps`, which may be uneven or repeat.
@@ -164,7 +171,7 @@ def _sample_one(system: ContinuousModel, steps: Array, durations: Array) -> dict
 
     # Reverse mode would otherwise keep every doubling of every step.
     each = partial(jax.lax.map, jax.checkpoint(over)) if steps.ndim else over
-    return each((steps, durations)) | {"P0": system._prior_cov()}
+    return each((steps, durations)) | {"m0": system._first_mean(), "P0": system._prior_cov()}
 
 
 @jax.jit
@@ -175,6 +182,6 @@ def _sampled(system: ContinuousModel, steps: Array, durations: Array) -> Model:
     for _ in batch:
         sample = jax.vmap(sample)
     fields = sample(system)
-    sampled = fields.keys() - {"P0"} if steps.ndim else set()
+    sampled = fields.keys() - {"m0", "P0"} if steps.ndim else set()
     varying = tuple(name for name in Model.ARRAYS if name in sampled or name in system.varying)
     return system._as_model(**fields, G=None, varying=varying)

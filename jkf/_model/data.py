@@ -9,10 +9,15 @@ from jkf._model.arrays import as_array, concrete
 from jkf._model.base import BaseModel
 from jkf._model.checks import check_finite, first_index
 from jkf._model.continuous import ContinuousModel
+from jkf._model.dtypes import Numbers, without_wrapping
+from jkf._model.labels import check_time_axis
 from jkf._model.linear import Model
 from jkf._model.nonlinear import NonlinearModel
+from jkf._model.rounding import warn_of_rounding
 from jkf._model.shapes import PerStep
-from jkf._model.status import warn
+
+_HALF_PRECISION = (np.dtype(np.float16), np.dtype(jax.numpy.bfloat16))
+"""Left as they are, because a study's checkpoint knows its inputs by their bytes."""
 
 
 def check_model(model: Any) -> None:
@@ -29,11 +34,21 @@ def check_linear(model: Any, caller: str) -> None:
         raise ValueError(f"{caller} needs a linear jkf.Model, not a {type(model).__name__}.")
 
 
+def _for_jax(name: str, value: object) -> Numbers:
+    """Numbers that a compiled call will bring to its own float type."""
+    is_ready = isinstance(value, jax.Array) or type(value) is np.ndarray
+    if is_ready and value.dtype in _HALF_PRECISION:  # type: ignore[attr-defined]
+        return value  # type: ignore[return-value]
+    return without_wrapping(as_array(name, value))
+
+
 def read_gain(model: Any, gain: Any, steps: int) -> Any:
     """An `(n, m)` array, or a `PerStep` of them. A batch of models may bring a batch of gains."""
     check_linear(model, "gain")
     varies = isinstance(gain, PerStep)
-    array = as_array("gain", gain.values if varies else gain)
+    if varies and not model.batch_shape:
+        check_time_axis("gain", gain.values, 0)
+    array = _for_jax("gain", gain.values if varies else gain)
     m, n = model.H.shape[-2:]
     expected = (steps,) * varies + (n, m)
     if m == 1 and array.shape in (expected[:-1], expected[:-2] if n == 1 else None):
@@ -48,7 +63,8 @@ def read_gain(model: Any, gain: Any, steps: int) -> Any:
 
 
 def _read_series(name: str, value: Any, width: int, noun: str) -> Any:
-    array = as_array(name, value)
+    check_time_axis(name, value, -2)
+    array = _for_jax(name, value)
     if array.size == 0:
         raise ValueError(f"{name} is empty, with shape {array.shape}. Give at least one step.")
     if array.ndim == 1 and width == 1:
@@ -69,7 +85,7 @@ def _read_series(name: str, value: Any, width: int, noun: str) -> Any:
 
 
 def _read_one_step(name: str, value: Any, width: int, noun: str) -> Any:
-    array = as_array(name, value)
+    array = _for_jax(name, value)
     if array.ndim == 0 and width == 1:
         return array[None]
     if array.ndim == 0 or array.shape[-1] != width:
@@ -85,9 +101,14 @@ def read_measurements(model: Any, y: Any, *, one_step: bool = False) -> Any:
     if one_step and y is None:
         return np.full(sensors, np.nan, np.float32)
     y = (_read_one_step if one_step else _read_series)("y", y, sensors, "sensor")
-    if isinstance(y, np.ndarray) and y.dtype.kind != "f":
-        y = y.astype(np.int64)
-    if isinstance(y, np.ndarray) and y.itemsize >= 8 and not jax.config.read("jax_enable_x64"):
+    if y.dtype in _HALF_PRECISION:
+        return y.astype(np.float32)
+    if y.dtype.kind != "f":
+        if y.dtype.itemsize >= 4 and model._dtype == np.float32:
+            warn_of_rounding(model, y, "The model is in float32, so y becomes float32 too")
+        if isinstance(y, np.ndarray) and y.dtype.itemsize < 8 and y.dtype != np.uint32:
+            return y.astype(np.int64)  # so that all of them share one compilation
+    elif isinstance(y, np.ndarray) and y.itemsize == 8 and not jax.config.read("jax_enable_x64"):
         warn_of_rounding(model, y, "JAX's 64-bit mode is off, so y becomes float32")
     return y
 
@@ -110,7 +131,9 @@ def read_inputs(
 ) -> Any:
     """The inputs for so many steps, or for a single step without a time axis."""
     if isinstance(model, NonlinearModel):
-        u = None if u is None else as_array("u", u)
+        if steps is not None:
+            check_time_axis("u", u, -2)
+        u = None if u is None else _for_jax("u", u)
         width = 1 if u is None or u.ndim <= (steps is not None) else u.shape[-1]
         names = needed_by.replace("B", "f").replace("D", "h")
         model._check_functions(None if u is None else np.empty(width), names)
@@ -153,42 +176,3 @@ def refuse_unfittable(y: Any) -> None:
     values = concrete(y)
     if values is not None and np.isnan(values).all():
         raise ValueError("y must hold at least one value to fit to, but all are missing.")
-
-
-def warn_of_rounding(model: Any, y: Any, cause: str) -> None:
-    """Warn if float32 is too coarse for measurements of this size."""
-    values, noise = concrete(y), _noise_deviations(model)
-    if values is None or noise is None:
-        return
-    largest = np.fmax.reduce(np.abs(values).reshape(-1, values.shape[-1]), axis=0, initial=0)
-    error = largest * np.finfo(np.float32).eps / 2
-    for sensor in np.flatnonzero(np.isfinite(error) & (noise > 0) & (error > 0.02 * noise))[:1]:
-        warn(
-            f"{cause}. Rounding moves sensor {sensor} by up to {error[sensor]:.2g}, beside noise "
-            f"of {noise[sensor]:.2g}. Use float64, with jax.config.update('jax_enable_x64', True) "
-            "at start-up, or subtract an origin."
-        )
-
-
-def _noise_deviations(model: Any) -> np.ndarray | None:
-    """Each sensor's least noise; for a perfect sensor, what one step's process noise adds."""
-
-    def variances(cov: str, *loadings: str) -> np.ndarray | None:
-        total = concrete(vars(model)[cov])
-        for loading in (vars(model).get(name) for name in loadings):
-            if loading is not None:
-                matrix = concrete(loading)
-                if matrix is None or total is None:
-                    return None
-                total = total.reshape(-1, *total.shape[-2:])[0]
-                matrix = matrix.reshape(-1, *matrix.shape[-2:])[0]
-                total = matrix @ total @ matrix.T
-        if total is None:
-            return None
-        return np.diagonal(total, axis1=-2, axis2=-1).reshape(-1, total.shape[-1]).min(axis=0)
-
-    own = variances("R", "E")
-    if own is not None and not own.all() and "H" in vars(model):
-        driven = variances("Q", "G", "H")
-        own = own if driven is None else np.where(own > 0, own, driven)
-    return None if own is None else np.sqrt(np.abs(own))

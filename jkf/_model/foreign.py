@@ -1,13 +1,15 @@
 """Models from the system objects of scipy.signal and python-control, read by their attributes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence, Set
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jkf._linalg.products import mm, sandwich, symmetrize
+from jkf._model.arrays import as_array
 from jkf._model.continuous import ContinuousModel
+from jkf._model.frames import is_from
 from jkf._model.linear import Model
 
 
@@ -21,7 +23,29 @@ def _matrices(system: Any) -> tuple[list[np.ndarray], bool]:
         )
     if space.dt is None and hasattr(space, "isctime"):
         raise ValueError("system has dt=None, which leaves its kind of time open. Set dt.")
-    return [np.asarray(getattr(space, name), float) for name in "ABCD"], not space.dt
+    # scipy tells the two kinds of time apart by class, and lets a discrete dt be None.
+    continuous = not (space.dt or is_from(system, "scipy.signal", "dlti"))
+    matrices = [as_array(f"system.{name}", getattr(space, name)) for name in "ABCD"]
+    return [np.asarray(matrix, float) for matrix in matrices], continuous
+
+
+def _read_noise_inputs(noise_inputs: object, inputs: int) -> list[int]:
+    if noise_inputs is None:
+        return []
+    given = as_array(
+        "noise_inputs",
+        list(noise_inputs) if isinstance(noise_inputs, Set | Iterator) else noise_inputs,
+    )
+    if given.ndim == 0 and given.dtype.kind in "iub" and 0 <= given <= inputs:
+        return list(range(inputs - int(given), inputs))
+    if given.ndim == 1 and (given.dtype.kind in "iu" or not given.size):
+        listed = given.tolist()
+        if set(listed) <= set(range(inputs)) and len(set(listed)) == len(listed):
+            return listed
+    raise ValueError(
+        f"noise_inputs must count some of the {inputs} inputs, or list their numbers, "
+        f"but it is {noise_inputs}."
+    )
 
 
 def from_system(
@@ -47,19 +71,8 @@ def from_system(
     (2.0, 10.0, 3.0)
     """
     (a, b, c, d), continuous = _matrices(system)
-    inputs = list(range(b.shape[1]))
-    listed = (
-        range(len(inputs) - noise_inputs, len(inputs))
-        if isinstance(noise_inputs, int)
-        else noise_inputs
-    )
-    noisy = [] if listed is None else list(listed)
-    if not set(noisy) <= set(inputs) or len(set(noisy)) < len(noisy):
-        raise ValueError(
-            f"noise_inputs must count or list some of the {len(inputs)} inputs, "
-            f"but it is {noise_inputs}."
-        )
-    known = [i for i in inputs if i not in noisy]
+    noisy = _read_noise_inputs(noise_inputs, b.shape[1])
+    known = [i for i in range(b.shape[1]) if i not in noisy]
     fields = {"H": c, "Q": Q, "N": N, "m0": m0, "P0": P0, "diffuse": P0 is None}
     fields |= {name: x[:, known] for name, x in (("B", b), ("D", d)) if x[:, known].any()}
     fields["G"] = b[:, noisy] if noisy else None

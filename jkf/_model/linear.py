@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jkf._model import checks
 from jkf._model.base import STATIONARY, BaseModel
+from jkf._model.stationary import stationary_mean, warn_of_zero_mean
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -19,8 +20,9 @@ class Model(BaseModel):
         cov(w[t], v[t]) = N                                          x[0] ~ N(m0, P0)
 
     The prior describes the state at the first measurement. `P0="stationary"` is the stationary
-    covariance. `diffuse=True`, or one bool per state, is the exact flat prior. Any field but
-    the prior may be marked `per_step`; `varying` names those that are.
+    covariance, and `m0="stationary"` the mean (I - F)⁻¹ state_offset, as if u had been 0 until
+    then. `diffuse=True`, or one bool per state, is the exact flat prior. Any field but the prior
+    may be marked `per_step`; `varying` names those that are.
 
     A scalar covariance is a multiple of the identity, a 1-D covariance is a diagonal, and a 1-D
     `H` is one sensor. Fields are stored at their full shape, and absent ones as None.
@@ -34,7 +36,7 @@ class Model(BaseModel):
     H: Float[Array, "... m n"]
     Q: Float[Array, "... k k"]
     R: Float[Array, "... l l"]
-    m0: Float[Array, "... n"]
+    m0: Float[Array, "... n"] | str
     P0: Float[Array, "... n n"] | str | None
     B: Float[Array, "... n p"] | None
     D: Float[Array, "... m p"] | None
@@ -75,9 +77,22 @@ class Model(BaseModel):
 
     def _check_together(self) -> None:
         self._check_correlation()
-        if self.P0 is STATIONARY:
-            for name in {"F", "G", "Q"}.intersection(self.varying):
-                raise ValueError(
-                    f"P0='stationary' needs constant F, G and Q, but {name} is per_step. Give P0."
-                )
-            checks.check_stationary(self.F, self.diffuse)
+        for field, sources in (("P0", ("F", "G", "Q")), ("m0", ("F", "state_offset"))):
+            if vars(self)[field] is STATIONARY:
+                for name in set(sources).intersection(self.varying):
+                    raise ValueError(
+                        f"{field}='stationary' needs constant {', '.join(sources[:-1])} and "
+                        f"{sources[-1]}, but {name} is per_step. Give {field}."
+                    )
+                checks.check_stationary(field, self.F, self.diffuse)
+
+    def _assign(self, given: dict[str, Any], batch: tuple[int, ...] = ()) -> None:
+        super()._assign(given, batch)
+        offset, is_news = self.state_offset, given.keys() & {"m0", "P0", "state_offset", "diffuse"}
+        if is_news and offset is not None and self.P0 is STATIONARY and self._has_default_mean():
+            warn_of_zero_mean(offset, self.diffuse, varies="state_offset" in self.varying)
+
+    def _first_mean(self) -> Array:
+        if isinstance(self.m0, str):
+            return stationary_mean(self.F, self.state_offset, self.diffuse)
+        return self.m0

@@ -1,37 +1,65 @@
 """Models on disk: one `.npz` of plain arrays, with a format version and no pickle."""
 
 import os
+import stat
 import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from jkf._model.arrays import concrete
+from jkf._model.arrays import as_array, concrete
 from jkf._model.base import STATIONARY
 from jkf._model.continuous import ContinuousModel
 from jkf._model.linear import Model
 from jkf._model.shapes import per_step
 from jkf._model.status import warn
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The newest. 2 adds `m0="stationary"`; any other file is written as 1, which every jkf reads."""
 _KINDS: dict[str, Any] = {"Model": Model, "ContinuousModel": ContinuousModel}
 
 
-def write_archive(path: str | os.PathLike[str], kind: str, arrays: Mapping[str, Any]) -> None:
+def _take_permissions(draft: Path, old: os.stat_result) -> None:
+    if hasattr(os, "chown"):
+        for owner in ((-1, old.st_gid), (old.st_uid, -1)):
+            with suppress(OSError):  # not everyone may give a file away
+                os.chown(draft, *owner)
+    with suppress(OSError):  # some file systems have no modes
+        draft.chmod(stat.S_IMODE(old.st_mode))
+
+
+def write_archive(
+    path: str | os.PathLike[str], kind: str, arrays: Mapping[str, Any], version: int = 1
+) -> None:
     """The path holds the old file or the whole new one, whenever the process dies."""
     path = Path(path).resolve()
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+    for name, value in arrays.items():
+        # NumPy would pickle objects, and write a type such as bfloat16 as nameless bytes.
+        if (dtype := np.asarray(value).dtype).hasobject or dtype.isbuiltin == 2:
+            raise ValueError(
+                f"{path} is not written, because {name} holds {dtype}, which could not be read "
+                "back. Use float32 or float64."
+            )
+    old = path.stat() if path.exists() else None
+    if old is not None and not stat.S_ISREG(old.st_mode):
+        fault = IsADirectoryError if path.is_dir() else OSError
+        raise fault(f"path must name a plain file, but {path} is something else.")
+    draft = path.with_name(f".{path.name[:32]}.{uuid.uuid4().hex}")
     try:
-        with draft.open("xb") as file:
-            np.savez(file, format_version=FORMAT_VERSION, kind=kind, **arrays)
+        # Private until it has the old file's permissions.
+        with open(draft, "xb", opener=partial(os.open, mode=0o600 if old else 0o666)) as file:
+            np.savez(file, format_version=version, kind=kind, **arrays)
             file.flush()
             os.fsync(file.fileno())
+        if old is not None:
+            _take_permissions(draft, old)
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
@@ -85,6 +113,7 @@ def _rebuild(kind: str, arrays: Mapping[str, Any]) -> Any:
     }
     given |= {name: per_step(given[name]) for name in arrays["varying"].tolist()}
     given |= {"P0": STATIONARY} if arrays["stationary"] else {}
+    given |= {"m0": STATIONARY} if arrays.get("stationary_mean") else {}
     model = object.__new__(_KINDS[kind])
     model._assign(given | {"diffuse": arrays["diffuse"]}, tuple(arrays["batch_shape"].tolist()))
     return model
@@ -103,7 +132,7 @@ def save(path: str | os.PathLike[str], model: Model | ContinuousModel) -> None:
             f"save(path, model) takes a Model or ContinuousModel, not a {kind}. "
             "A model with functions cannot be stored without pickle: store its arrays."
         )
-    fields = {name: concrete(value) for name, value in model._arrays().items()}
+    fields = {name: concrete(as_array(name, a)) for name, a in model._arrays().items()}
     if any(value is None for value in fields.values()):
         raise ValueError("model is traced, so it has no values to save. Save it outside jit.")
     arrays = fields | {
@@ -113,8 +142,10 @@ def save(path: str | os.PathLike[str], model: Model | ContinuousModel) -> None:
         "stationary": np.array(model.P0 is STATIONARY),
         "batch_shape": np.array(model.batch_shape, int),
     }
+    if model.m0 is STATIONARY:
+        arrays["stationary_mean"] = np.array(True)
     _rebuild(kind, arrays)  # never write what would not load
-    write_archive(path, kind, arrays)
+    write_archive(path, kind, arrays, version=2 if model.m0 is STATIONARY else 1)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
