@@ -1,39 +1,25 @@
 """The filter over a whole series."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from jkf._inference.arguments import Arguments, read_arguments, read_form
 from jkf._inference.forward_pass import forward_pass
 from jkf._inference.parallel import check_parallel, parallel_pass
-from jkf._inference.problem import Problem, conclude, for_each_series
+from jkf._inference.per_step import PER_STEP
+from jkf._inference.problem import Problem, announce, for_each_series
 from jkf._inference.state import State, nothing_revealed
+from jkf._inference.tally import Verdict
 from jkf._loop.dispatch import run_job
 from jkf._loop.recursion import Runner
 from jkf._model.arrays import one_of
 from jkf._model.data import read_gain
 from jkf._model.results import result
-from jkf._steps.forward import innovation_cov
-from jkf._steps.update import Step
-
-PER_STEP: dict[str, Callable[[Step], Array]] = {
-    "mean": lambda step: step.update.mean,
-    "cov": lambda step: step.gains.correction.posterior.total(),
-    "predicted_mean": lambda step: step.predicted_mean,
-    "predicted_cov": lambda step: step.gains.prior.total(),
-    "innovation": lambda step: jnp.where(
-        jnp.isnan(step.fields.y), jnp.nan, step.offered.innovation
-    ),
-    "innovation_cov": lambda step: innovation_cov(step.gains.prior, step.fields),
-    "gain": lambda step: step.gains.correction.gain,
-    "nis": lambda step: step.offered.nis,
-    "rejected": lambda step: step.rejected,
-}
+from jkf._steps.update import Moments
 
 
 @result
@@ -78,38 +64,43 @@ def _needs_cov(keep: tuple[str, ...], gate: Any, gain: Any) -> bool:
     return gain is None or gate is not None or not means.issuperset(keep)
 
 
-def _job(form: str, keep: tuple[str, ...], run: Runner | None, problem: Problem) -> FilterResult:
-    """Without a runner, the pass is parallel."""
+def _job(
+    form: str, keep: tuple[str, ...], run: Runner | None, problem: Problem
+) -> tuple[FilterResult, Array]:
+    """The result and its losses. Without a runner, the pass is parallel."""
     fields = problem.constant | problem.varying
     if not _needs_cov(keep, problem.gate, fields.gain):
-        problem = problem._replace(spread=None)
+        problem = problem._replace(start=Moments(problem.start.mean, None))
     one_pass = partial(forward_pass, run) if run else parallel_pass
     out = one_pass(problem, form, lambda step: {name: PER_STEP[name](step) for name in keep})
+    revealed = nothing_revealed(fields, out.ahead.mean)
     return FilterResult(
         **{name: out.records.get(name) for name in PER_STEP},
-        log_likelihood=out.tally.log_likelihood if fields.gain is None else None,
-        status=out.tally.status,
-        failed_step=out.tally.failed_step,
-        state=State(
-            out.mean, out.tally.status, out.spread, nothing_revealed(fields, out.mean), form
-        ),
-    )
+        log_likelihood=out.log_likelihood if fields.gain is None else None,
+        status=out.verdict.status,
+        failed_step=out.verdict.failed_step,
+        state=State._of(out.ahead, out.status_ahead, revealed, out.lingering, form),
+    ), out.verdict.losses
 
 
 @partial(jax.jit, static_argnames=("form", "keep", "parallel"))
-def run_filter(
-    arguments: Arguments, form: str, keep: tuple[str, ...], parallel: bool = False
-) -> FilterResult:
+def _run(
+    arguments: Arguments, form: str, keep: tuple[str, ...], parallel: bool
+) -> tuple[FilterResult, Array]:
     job = partial(_job, form, keep)
     solve = partial(job, None) if parallel else partial(run_job, job, share_gains=True)
     return for_each_series(solve, arguments)
+
+
+def run_filter(arguments: Arguments, form: str, keep: tuple[str, ...]) -> FilterResult:
+    return _run(arguments, form, keep, False)[0]
 
 
 def with_gain(arguments: Arguments, gain: Any, steps: int) -> Arguments:
     if gain is None:
         return arguments
     model, state = arguments.model, arguments.state
-    if any(model.diffuse) if state is None else state._spread and state._spread.flat is not None:
+    if any(model.diffuse) if state is None else state._diffuse is not None:
         raise ValueError("A fixed gain never resolves a diffuse prior. Give the model a P0.")
     return arguments._replace(gain=read_gain(model, gain, steps))
 
@@ -156,6 +147,6 @@ def filter(
     arguments, form = with_gain(arguments, gain, arguments.y.shape[-2]), read_form(form, state)
     if parallel:
         check_parallel(arguments, form)
-    out = run_filter(arguments, form, keep, bool(parallel))
-    conclude(arguments.y, out.status, out.failed_step)
+    out, losses = _run(arguments, form, keep, bool(parallel))
+    announce(arguments.y, Verdict(out.status, out.failed_step, losses), out.state.mean.dtype, form)
     return out

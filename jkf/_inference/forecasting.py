@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jkf._inference.arguments import Arguments, read_arguments, read_form
-from jkf._inference.filtering import PER_STEP
 from jkf._inference.forward_pass import forward_pass
-from jkf._inference.problem import Problem, conclude, for_each_series
+from jkf._inference.per_step import PER_STEP, expected_measurement
+from jkf._inference.problem import Problem, announce, for_each_series
 from jkf._inference.state import State
+from jkf._inference.tally import Verdict, worse
 from jkf._loop.dispatch import run_job
 from jkf._loop.recursion import Runner
 from jkf._model.arrays import as_count
@@ -34,27 +35,29 @@ class Forecast:
 
 
 def _record(step: Step) -> tuple[Array, ...]:
-    cov, measurement_cov = PER_STEP["predicted_cov"](step), PER_STEP["innovation_cov"](step)
-    return step.predicted_mean, cov, step.expected, measurement_cov
+    mean, cov = (PER_STEP[name](step) for name in ("predicted_mean", "predicted_cov"))
+    return mean, cov, expected_measurement(step), PER_STEP["innovation_cov"](step)
 
 
-def _job(form: str, steps: int, run: Runner, problem: Problem) -> tuple[Forecast, Array]:
+def _job(form: str, steps: int, run: Runner, problem: Problem) -> tuple[Forecast, Verdict]:
+    """The future is steps whose measurements are missing."""
     y = problem.varying.y
-    known = len(y)
-    past = jax.tree.map(lambda field: field[:known], problem.varying)
+    padded = jnp.concatenate([y, jnp.full((steps, y.shape[1]), jnp.nan, y.dtype)])
+    varying = problem.varying._replace(y=padded)
+    past = jax.tree.map(lambda field: field[: len(y)], varying)
+    future = jax.tree.map(lambda field: field[len(y) :], varying)
     now = forward_pass(run, problem._replace(varying=past), form)
-    future = jax.tree.map(lambda field: field[known:], problem.varying)
-    future = future._replace(y=jnp.full((steps, y.shape[1]), jnp.nan, y.dtype))
-    ahead = problem._replace(
-        varying=future, mean=now.mean, spread=now.spread, status=now.tally.status, gate=None
-    )
-    _, _, tally, records = forward_pass(run, ahead, form, _record)
-    failed_step = jnp.where(tally.failed_step < 0, now.tally.failed_step, known + tally.failed_step)
-    return Forecast(*records, status=tally.status), failed_step  # type: ignore[misc]
+    ahead = problem._replace(varying=future, start=now.ahead, status=now.status_ahead, gate=None)
+    later = forward_pass(run, ahead, form, _record)
+    status = worse(now.verdict.status, later.verdict.status)
+    new = status != now.verdict.status
+    failed_step = jnp.where(new, len(y) + later.verdict.failed_step, now.verdict.failed_step)
+    verdict = Verdict(status, failed_step, now.verdict.losses | later.verdict.losses)
+    return Forecast(*later.records, status=status), verdict  # type: ignore[misc]
 
 
 @partial(jax.jit, static_argnames=("form", "steps"))
-def _run(arguments: Arguments, form: str, steps: int) -> tuple[Forecast, Array]:
+def _run(arguments: Arguments, form: str, steps: int) -> tuple[Forecast, Verdict]:
     def solve(problem: Problem) -> Any:
         return run_job(partial(_job, form, steps), problem)
 
@@ -81,6 +84,7 @@ def forecast(
     """
     steps = as_count("steps", steps)
     arguments = read_arguments(model, y, u, state, gate, ahead=steps)
-    out, failed_step = _run(arguments, read_form(form, state), steps)
-    conclude(arguments.y, out.status, failed_step)
+    form = read_form(form, state)
+    out, verdict = _run(arguments, form, steps)
+    announce(arguments.y, verdict, out.mean.dtype, form)
     return out

@@ -6,21 +6,24 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jkf._inference.problem import Problem
 from jkf._inference.state import in_form, prior_status
-from jkf._inference.tally import Tally
+from jkf._inference.tally import Lingering, Tally, Verdict, worse
 from jkf._linalg.factor import root
 from jkf._linalg.products import diagonal, mv, outer
-from jkf._loop.recursion import Recursion, Runner, no_covariance_half
+from jkf._loop.recursion import Recursion, Runner, Watched, no_covariance_half
 from jkf._model.fields import Fields
-from jkf._steps import forward
+from jkf._model.status import Loss
+from jkf._steps import diffuse, drift, forward
+from jkf._steps.anchor import anchored
 from jkf._steps.forward import Gains
 from jkf._steps.gaussian import Noise, Spread
 from jkf._steps.many_sensors import SeparateNoise
 from jkf._steps.update import (
     Context,
+    Moments,
     Step,
     Wrap,
     measurement_noise,
@@ -35,75 +38,100 @@ def rounding_sizes(cov: Array) -> Array:
     return outer(deviations, deviations)
 
 
-def _spread_sizes(spread: Spread) -> Spread:
+def _watched(spread: Spread) -> Watched:
     factor = None if spread.factor is None else root(diagonal(spread.cov))[:, None]
-    return Spread(rounding_sizes(spread.cov), factor, None if spread.flat is None else 0)
+    collapsed = spread.diffuse is None or ~spread.diffuse.active
+    return Watched((spread.cov, spread.factor), (rounding_sizes(spread.cov), factor), collapsed)
 
 
 class Outcome(NamedTuple):
-    """The prediction for the step after the last, the totals, and what was recorded."""
-
-    mean: Array
-    spread: Spread
-    tally: Tally
+    ahead: Moments
+    """The prediction for the step after the last."""
+    log_likelihood: Array
+    verdict: Verdict
+    status_ahead: Array
+    """That of `ahead`. A diffuse part that is still faint spoils only the results so far."""
+    lingering: Lingering
     records: Any
 
+    @property
+    def tally(self) -> Verdict:
+        return self.verdict
 
-def _checked(gains: Gains, fields: Fields, now: Fields) -> Gains:
-    """The gains, with the status of this step's own noise covariances."""
-    return gains._replace(
-        status=jnp.maximum(gains.status, forward.noise_status(fields, now.present()))
-    )
+
+def checked(gains: Gains, fields: Fields, names: set[str]) -> tuple[Gains, drift.Tolerance | None]:
+    """The gains with the status of the named noise covariances, and what the mean can bear."""
+    gains = gains._replace(status=jnp.maximum(gains.status, forward.noise_status(fields, names)))
+    narrow = gains.prior is not None and gains.prior.cov.dtype == jnp.float32
+    return gains, drift.tolerance(*lax.stop_gradient((gains, fields))) if narrow else None
+
+
+class _Terms(NamedTuple):
+    """What the covariance half hands to the mean half."""
+
+    gains: Gains
+    tolerance: drift.Tolerance | None
+    predictor_gain: Array
+    epoch: Array
 
 
 @partial(jax.jit, static_argnums=0)
 def _covariance_half(form: str, context: Context, spread: Spread, x: tuple[Array, Fields]) -> Any:
     t, fields = x[0], context.constant | x[1]
     noise = measurement_noise(form, context.r, fields)
-    gains = forward.update_spread(form, spread, fields, noise, ~jnp.isnan(fields.y))
+    gains = forward.update_spread(form, spread, fields, noise, fields.seen())
     spread = forward.predict_spread(gains.correction.posterior, fields, context.q, gains.coupling)
     ahead = forward.predictor_gain(fields.F, fields.H, gains.correction.gain, gains.noise_gain)
-    return spread, (_checked(gains, fields, x[1]), ahead, t)
+    return spread, _Terms(*checked(gains, fields, x[1].present()), ahead, t)
 
 
 @jax.jit
 def _mean_step(
-    context: Context, carry: Any, terms: Any, x: tuple[Array, Fields]
-) -> tuple[Any, Step]:
-    (mean, tally), (gains, ahead, epoch), fields = carry, terms, context.constant | x[1]
+    context: Context, carry: tuple[Moments, Tally], terms: _Terms, x: tuple[Array, Fields]
+) -> tuple[tuple[Moments, Tally], Step]:
+    ((mean, _, evidence), tally), gains, fields = carry, terms.gains, context.constant | x[1]
     expected = forward.expected_measurement(mean, fields)
-    update = forward.update_mean(mean, gains, fields.y - expected)
-    freedom = gains.correction.precision.rank()
-    step = Step(fields, mean, expected, gains, update, update, jnp.array(False), freedom, epoch)
+    update = forward.update_mean(mean, evidence, gains, fields.y - expected)
+    step = Step(fields, mean, expected, gains, update, update, jnp.array(False), gains.freedom)
+    step = step._replace(epoch=terms.epoch, tolerance=terms.tolerance)
     # Going straight to the next prediction shortens the chain that each step must wait for.
-    mean = forward.expected_state(mean, fields) + mv(ahead, update.innovation)
-    return (mean, tally.add(step, x[0])), step
+    mean = forward.expected_state(mean, fields) + mv(terms.predictor_gain, update.innovation)
+    posterior, evidence = gains.correction.posterior, update.evidence
+    mean = forward.with_delta(mean, posterior, evidence, fields.F, gains.coupling)
+    return (Moments(mean, None, evidence), tally.add(step, x[0])), step
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def whole_step(
-    form: str, wrap: Wrap, context: Context, carry: Any, _: None, x: tuple[Array, Fields]
-) -> Any:
-    (mean, tally, spread), (t, now) = carry, x
-    step = take_measurement(form, context, mean, spread, context.constant | now, wrap)
-    gains, update = _checked(step.gains, context.constant | now, now), step.update
-    revealed = update.noise_mean, gains.coupling
-    mean, spread, fields = move(
-        context, update.mean, gains.correction.posterior, revealed, step.fields, wrap
-    )
-    step = step._replace(fields=fields, gains=gains, epoch=t)
-    return (mean, tally.add(step, t), spread), step
+    form: str,
+    wrap: Wrap,
+    context: Context,
+    carry: tuple[Moments, Tally],
+    _: None,
+    x: tuple[Array, Fields],
+) -> tuple[tuple[Moments, Tally], Step]:
+    (prior, tally), (t, now) = carry, x
+    given = context.constant | now
+    step = take_measurement(form, context, prior, given, wrap)
+    revealed = step.update.noise_mean, step.gains.coupling
+    ahead, fields = move(context, step.posterior, revealed, step.fields, wrap)
+    gains, tolerance = checked(step.gains, fields | given, now.present())
+    step = step._replace(fields=fields, gains=gains, epoch=t, tolerance=tolerance)
+    return (ahead, tally.add(step, t, context.gate)), step
 
 
-def prepare(problem: Problem, form: str) -> tuple[Context, Any, Tally]:
+def prepare(problem: Problem, form: str) -> tuple[Context, Moments, Tally]:
     """All that is done once, before the first step."""
-    constant, spread, status = problem.constant, problem.spread, problem.status
+    constant, spread, status = problem.constant, problem.start.spread, problem.status
     if spread is not None:
-        spread, status = in_form(spread, form), jnp.maximum(status, prior_status(spread))
+        status = worse(status, prior_status(spread))
+        if problem.functions is None:
+            spread = anchored(spread, constant, problem.varying, len(problem.varying.y))
+        spread = in_form(spread, form)
     if problem.variances is not None:
         constant = constant._replace(R=None)
     if (constant | problem.varying).N is None or constant.present() >= set("QRN"):
-        status = jnp.maximum(status, forward.noise_status(constant, constant.present()))
+        status = worse(status, forward.noise_status(constant, constant.present()))
     r: Any
     r, q = (None if a is None else Noise.of(a, form == "sqrt") for a in (constant.R, constant.Q))
     if problem.variances is not None:
@@ -111,7 +139,32 @@ def prepare(problem: Problem, form: str) -> tuple[Context, Any, Tally]:
     if problem.functions is not None and problem.functions.method == "unscented":
         r = q = None  # the sigma points add to both at each step
     context = Context(problem.constant, r, q, problem.gate, problem.functions)
-    return context, spread, Tally.start(status, problem.varying.y)
+    tally = Tally.start(status, problem.varying.y, problem.lingering, problem.gate is not None)
+    return context, problem.start._replace(spread=spread), tally
+
+
+def with_diffuse_part(tally: Tally, first: Moments, last: Moments) -> Tally:
+    """The steps' log-likelihoods take δ as known. This integrates over it."""
+    if first.evidence is None or last.evidence is None:
+        return tally
+    after = diffuse.log_integral(last.spread.diffuse, last.evidence)
+    return tally.plus(after - diffuse.log_integral(first.spread.diffuse, first.evidence))
+
+
+def finish(problem: Problem, ahead: Moments, tally: Tally, records: Any) -> Outcome:
+    """All that is done once, after the last step."""
+    last = len(problem.varying.y) - 1
+    tally = with_diffuse_part(tally, problem.start, ahead).closed(ahead.mean, last)
+    verdict, spread = tally.verdict(problem.status), ahead.spread
+    if tally.drift is None and spread is not None and problem.functions is None:
+        fields = problem.constant | jax.tree.map(lambda field: field[-1], problem.varying)
+        seen = lax.stop_gradient((ahead.mean, spread.cov, fields))
+        verdict = verdict.with_loss(Loss.MEAN, drift.is_too_large(*seen, last + 1), last)
+    status = verdict.status
+    if ahead.evidence is not None:
+        verdict = verdict.with_loss(Loss.DIFFUSE, diffuse.is_doubtful(spread.diffuse), last)
+    lingering = tally.lingering(problem.lingering)
+    return Outcome(ahead, tally.log_likelihood, verdict, status, lingering, records)
 
 
 def forward_pass(
@@ -121,7 +174,7 @@ def forward_pass(
         carry, step = half(*args)
         return carry, record(step)
 
-    context, spread, tally = prepare(problem, form)
+    context, start, tally = prepare(problem, form)
     xs = problem.varying
     if problem.is_coupled:
 
@@ -131,13 +184,16 @@ def forward_pass(
         recursion = with_wrap(unwrapped)._replace(
             in_parts=with_wrap if problem.holds_user_code else None
         )
-        _, (mean, tally, spread), records = run(
-            recursion, context, None, (problem.mean, tally, spread), xs
-        )
-    else:
-        pattern = (lambda x: jnp.isnan(x[1].y)) if problem.has_constant_gains and spread else None
-        recursion = Recursion(
-            partial(_covariance_half, form), partial(recorded, _mean_step), pattern, _spread_sizes
-        )
-        spread, (mean, tally), records = run(recursion, context, spread, (problem.mean, tally), xs)
-    return Outcome(mean, spread, tally.closed(mean, len(xs.y) - 1), records)
+        _, (ahead, tally), records = run(recursion, context, None, (start, tally), xs)
+        return finish(problem, ahead, tally, records)
+
+    constant = problem.has_constant_gains and start.spread is not None
+    recursion = Recursion(
+        partial(_covariance_half, form),
+        partial(recorded, _mean_step),
+        (lambda x: x[1].seen()) if constant else None,
+        _watched,
+    )
+    carry = (start._replace(spread=None), tally)
+    spread, (ahead, tally), records = run(recursion, context, start.spread, carry, xs)
+    return finish(problem, ahead._replace(spread=spread), tally, records)

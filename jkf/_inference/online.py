@@ -1,6 +1,5 @@
 """One step at a time, for those who own the loop."""
 
-import dataclasses
 from functools import partial
 from typing import Any
 
@@ -9,27 +8,29 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jkf._inference.arguments import read_form
-from jkf._inference.filtering import PER_STEP
+from jkf._inference.forward_pass import checked, with_diffuse_part
 from jkf._inference.gating import gate_limits
-from jkf._inference.problem import conclude, in_one_dtype
+from jkf._inference.per_step import PER_STEP
+from jkf._inference.problem import announce, in_one_dtype
 from jkf._inference.state import (
     State,
     check_state,
     in_form,
     nothing_revealed,
-    prior_spread,
+    prior_moments,
     prior_status,
 )
-from jkf._inference.tally import Tally
+from jkf._inference.tally import Lingering, Tally, Verdict, worse
 from jkf._linalg.factor import triangularize
 from jkf._linalg.products import mv
 from jkf._loop.batching import over_batch
 from jkf._model import data
-from jkf._model.fields import split_fields
+from jkf._model.fields import Fields, split_fields
 from jkf._model.nonlinear import functions_of
 from jkf._model.results import result
 from jkf._model.status import Status, report
 from jkf._steps import forward
+from jkf._steps.anchor import anchored
 from jkf._steps.update import Context, move, take_measurement
 
 
@@ -59,10 +60,11 @@ def _check(model: Any, state: State) -> None:
 
 
 def _init_one(form: str, model: Any) -> State:
-    spread, status = prior_spread(model)
-    status = jnp.maximum(status, prior_status(spread))
-    mean = model._first_mean()
-    return State(mean, status, in_form(spread, form), nothing_revealed(model, mean), form)
+    first, status = prior_moments(model)
+    status = jnp.maximum(status, prior_status(first.spread))
+    first = first._replace(spread=in_form(first.spread, form))
+    revealed = nothing_revealed(model, first.mean)
+    return State._of(first, status, revealed, Lingering.none(first.mean), form)
 
 
 @partial(jax.jit, static_argnames="form")
@@ -84,33 +86,40 @@ def init(model: Any, *, form: str = "joseph") -> State:
 
 def _update_one(model: Any, state: State, y: Array, u: Any, gate: Any) -> Any:
     fields = split_fields(model)[0]._replace(y=y, u=u)
-    context = Context(fields, gate=gate, functions=functions_of(model))
-    step = take_measurement(state.form, context, state.mean, state._spread, fields)
-    tally = (
-        Tally.start(forward.noise_status(fields, {"R"}), y).add(step, 0).closed(step.update.mean, 0)
-    )
+    context, prior = Context(fields, gate=gate, functions=functions_of(model)), state._moments()
+    if context.functions is None:
+        prior = prior._replace(spread=anchored(prior.spread, fields, Fields()))
+    step = take_measurement(state.form, context, prior, fields)
+    gains, tolerance = checked(step.gains, step.fields | fields._replace(N=None), {"R"})
+    step, now = step._replace(gains=gains, tolerance=tolerance), step.posterior
+    tally = Tally.start(forward.worst(), y, state._lingering, gate is not None).add(step, 0, gate)
+    tally = with_diffuse_part(tally, prior, now).closed(now.mean, 0)
+    verdict = tally.verdict(forward.worst())
 
-    spread = step.gains.correction.posterior
-    if spread.factor is not None:
-        spread = spread._replace(factor=triangularize(lax.stop_gradient(spread.factor)))
+    if now.spread.factor is not None:
+        factor = triangularize(lax.stop_gradient(now.spread.factor))
+        now = now._replace(spread=now.spread._replace(factor=factor))
     revealed = None if fields.N is None else (step.update.noise_mean, step.gains.coupling)
     if state._revealed is not None:
         # What earlier sensors said of the noise shifts with the state that they measured.
         noise_mean, coupling = state._revealed
-        earlier = (noise_mean - mv(coupling.feedback, step.update.mean - state.mean), coupling)
+        earlier = (noise_mean - mv(coupling.feedback, now.mean - prior.mean), coupling)
         revealed = earlier if revealed is None else jax.tree.map(jnp.add, earlier, revealed)
 
-    status = jnp.maximum(state.status, tally.status)
+    status, lingering = worse(state.status, verdict.status), tally.lingering(state._lingering)
     names = ("innovation", "innovation_cov", "gain", "nis", "rejected")
     seen = {name: PER_STEP[name](step) for name in names}
     return (
-        State(step.update.mean, status, spread, revealed, state.form),
-        UpdateResult(**seen, log_likelihood=tally.log_likelihood, status=tally.status),
+        State._of(now, status, revealed, lingering, state.form),
+        UpdateResult(**seen, log_likelihood=tally.log_likelihood, status=verdict.status),
+        verdict.losses,
     )
 
 
 @jax.jit
-def _update(model: Any, state: State, y: Any, u: Any, gate: Any) -> tuple[State, UpdateResult]:
+def _update(
+    model: Any, state: State, y: Any, u: Any, gate: Any
+) -> tuple[State, UpdateResult, Array]:
     model, state, y, u = in_one_dtype(model, state, y, u)
     one = partial(_update_one, gate=None if gate is None else gate.astype(y.dtype))
     return over_batch(one, model=(model, None), state=(state, None), y=(y, 1), u=(u, 1))
@@ -129,8 +138,10 @@ def update(
     _check(model, state)
     y = data.read_measurements(model, y, one_step=True)
     u = data.read_inputs(model, u, None, needed_by="D")
-    state, step = _update(model._as_of_now(u, "h"), state, y, u, gate_limits(gate, y.shape[-1]))
-    conclude(y, step.status)
+    state, step, losses = _update(
+        model._as_of_now(u, "h"), state, y, u, gate_limits(gate, y.shape[-1])
+    )
+    announce(y, Verdict(step.status, None, losses), state.mean.dtype, state.form)
     return state, step
 
 
@@ -140,16 +151,13 @@ def _predict_one(model: Any, state: State, u: Any) -> tuple[State, Array]:
         Context(fields, functions=functions_of(model)),
         state._revealed or (None, None),
     )
-    mean, spread, _ = move(context, state.mean, state._spread, revealed, fields)
-    finite = jnp.isfinite(jnp.sum(mean) + jnp.sum(spread.cov))
+    ahead = move(context, state._moments(), revealed, fields)[0]
+    finite = jnp.isfinite(jnp.sum(ahead.mean) + jnp.sum(ahead.spread.cov))
     status = forward.worst((~finite, Status.NOT_FINITE))
     status = jnp.maximum(status, forward.noise_status(fields, {"Q"}))
-    return dataclasses.replace(
-        state,
-        mean=mean,
-        status=jnp.maximum(state.status, status),
-        _spread=spread,
-        _revealed=jax.tree.map(jnp.zeros_like, state._revealed),
+    nothing = jax.tree.map(jnp.zeros_like, state._revealed)
+    return State._of(
+        ahead, worse(state.status, status), nothing, state._lingering, state.form
     ), status
 
 

@@ -11,16 +11,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jkf._inference import smoothing_step
 from jkf._inference.arguments import Arguments
-from jkf._inference.forward_pass import Outcome, prepare, whole_step
+from jkf._inference.forward_pass import Outcome, finish, prepare, whole_step
 from jkf._inference.problem import Problem
+from jkf._inference.smoothing_step import Means, Spreads
+from jkf._inference.tally import Tally, Watch
 from jkf._linalg.associative import Affine, Stretch
-from jkf._linalg.products import mm, mv
+from jkf._linalg.factor import root
+from jkf._linalg.products import clean_product, diagonal, eps, mm, mv, outer
 from jkf._model.fields import Fields
-from jkf._model.status import Status
-from jkf._steps import forward
-from jkf._steps.gaussian import Spread, cancelled
-from jkf._steps.update import Context, Step, move, take_measurement, unwrapped
+from jkf._model.status import Loss, Status
+from jkf._steps import drift, forward
+from jkf._steps.gaussian import Spread
+from jkf._steps.smoother import Later, has_lost_digits
+from jkf._steps.update import Context, Moments, Step, move, take_measurement, unwrapped
 
 
 def check_parallel(arguments: Arguments, form: str) -> None:
@@ -29,7 +34,7 @@ def check_parallel(arguments: Arguments, form: str) -> None:
         "gate, where each step's verdict depends on all before": arguments.gate is not None,
         "gain": arguments.gain is not None,
         "form='sqrt', as it combines covariances": form == "sqrt",
-        "a diffuse prior": any(model.diffuse) if state is None else state._spread.flat is not None,
+        "a diffuse prior": any(model.diffuse) if state is None else state._diffuse is not None,
         "a nonlinear model": "F" not in vars(model),
     }
     for obstacle in (name for name, applies in obstacles.items() if applies):
@@ -49,47 +54,113 @@ def shifted(first: Any, rest: Any) -> Any:
 def _transition(form: str, context: Context, now: Fields) -> Affine:
     """From this state to the next, given this step's measurement."""
     fields = context.constant | now
-    origin, known = jnp.zeros_like(fields.F[0]), Spread(jnp.zeros_like(fields.F))
-    step = take_measurement(form, context, origin, known, fields)
-    mean, noise, _ = move(
-        context, origin, known, (step.update.noise_mean, step.gains.coupling), fields
-    )
-    return Affine(
-        forward.decoupled(fields, context.q, step.gains.coupling, False)[0], mean, noise.cov
-    )
+    known = Moments(jnp.zeros_like(fields.F[0]), Spread(jnp.zeros_like(fields.F)))
+    step = take_measurement(form, context, known, fields)
+    ahead = move(context, known, (step.update.noise_mean, step.gains.coupling), fields)[0]
+    transition = forward.decoupled(fields, context.q, step.gains.coupling, False)[0]
+    return Affine(transition, ahead.mean, ahead.spread.cov)
 
 
 def _stretch(form: str, context: Context, arrival: Affine, now: Fields) -> tuple[Stretch, Array]:
     """One step, and whether it measures the state before it without any noise."""
     fields = context.constant | now
-    step = take_measurement(form, context, arrival.mean, Spread(arrival.cov), fields)
+    step = take_measurement(form, context, Moments(arrival.mean, Spread(arrival.cov)), fields)
     correction, seen = step.gains.correction, mm(fields.H, arrival.matrix)
     end = Affine(
         arrival.matrix - mm(correction.gain, seen), step.update.mean, correction.posterior.cov
     )
     evidence = mv(seen.T, correction.precision.solve(step.update.innovation))
-    unmixed = mm(correction.precision.unmix, seen)
-    terms = mm(jnp.abs(correction.precision.unmix), jnp.abs(seen))
-    exact = (correction.slack < jnp.inf)[:, None] & (cancelled(unmixed, terms) != 0)
+    unmixed = clean_product(correction.precision.unmix, seen, eps(seen) ** 0.75)
+    exact = (correction.slack < jnp.inf)[:, None] & (unmixed != 0)
     return Stretch(end, evidence, correction.precision.between(seen)), jnp.any(exact)
 
 
+def _disagree(scanned: Affine, stepped: Moments) -> Array:
+    """Whether the scan's prediction is further from one ordinary step's than rounding allows."""
+    cov = stepped.spread.cov
+    deviations = root(diagonal(cov))
+    # Such differences add up over the filter's memory, so the bound is below a hundredth.
+    allowed = 2e-3 * deviations + 8 * eps(cov) * jnp.abs(stepped.mean)
+    apart = jnp.abs(scanned.cov - cov) > 2e-3 * outer(deviations, deviations)
+    real = deviations > eps(cov) ** 0.5 * jnp.abs(stepped.mean)
+    apart = jnp.any(apart & real[:, None] & real[None, :])
+    return apart | jnp.any(real & (jnp.abs(scanned.mean - stepped.mean) > allowed))
+
+
+def _first(faults: Array) -> Array:
+    return jnp.where(jnp.any(faults), jnp.argmax(faults), -1).astype(jnp.int32)
+
+
+def _drift(start: Watch, allowed: drift.Tolerance, tallies: Tally) -> Watch:
+    """Each step's tally holds its own rounding, which later steps forget by their `memory`."""
+
+    def then(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        return a[0] * b[0], b[0] * a[1] + b[1]
+
+    assert tallies.drift is not None
+    kept, levels = lax.associative_scan(then, (allowed.memory, tallies.drift.level))
+    levels += kept * start.level[None]
+    since = _first(jnp.any(levels > allowed.drift, axis=1))
+    return Watch(levels[-1], jnp.min(tallies.drift.since)).at(levels[-1], since >= 0, since)
+
+
 def parallel_pass(problem: Problem, form: str, record: Callable[[Step], Any]) -> Outcome:
-    context, spread, tally = prepare(problem, form)
+    context, start, tally = prepare(problem, form)
     varying, times = problem.varying, jnp.arange(len(problem.varying.y), dtype=jnp.int32)
     transitions = jax.vmap(lambda now: _transition(form, context, now))(varying)
-    prior = Affine(jnp.zeros_like(spread.cov), problem.mean, spread.cov)
+    prior = Affine(jnp.zeros_like(start.spread.cov), start.mean, start.spread.cov)
     arrivals = shifted(prior, transitions)
     stretches, exact = jax.vmap(lambda *x: _stretch(form, context, *x))(arrivals, varying)
-    predicted = shifted(prior, jax.vmap(Affine.then)(running_total(stretches).end, transitions))
+    scanned = jax.vmap(Affine.then)(running_total(stretches).end, transitions)
+    fresh = tally._replace(drift=tally.drift and tally.drift._replace(level=0 * tally.drift.level))
 
     def step(before: Affine, exact: Array, t: Array, now: Fields) -> Any:
-        start = tally.with_fault(forward.worst((exact, Status.NEEDS_NOISE)), t)
-        after, seen = whole_step(
-            form, unwrapped, context, (before.mean, start, Spread(before.cov)), None, (t, now)
-        )
-        return after, record(seen)
+        own = fresh.with_fault(forward.worst((exact, Status.NEEDS_NOISE)), t)
+        carry = Moments(before.mean, Spread(before.cov)), own
+        after, seen = whole_step(form, unwrapped, context, carry, None, (t, now))
+        return after, seen.tolerance, record(seen)
 
-    (means, tallies, spreads), records = jax.vmap(step)(predicted, exact, times, varying)
-    tally = tally._replace(total=jnp.sum(tallies.total), fault=jnp.max(tallies.fault))
-    return Outcome(means[-1], Spread(spreads.cov[-1]), tally.closed(means[-1], times[-1]), records)
+    (ahead, tallies), allowed, records = jax.vmap(step)(
+        shifted(prior, scanned), exact, times, varying
+    )
+    tally = tally._replace(
+        total=jnp.sum(tallies.total),
+        fault=jnp.max(tallies.fault),
+        drift=tally.drift and _drift(tally.drift, allowed, tallies),
+    )
+    out = finish(problem, jax.tree.map(lambda leaf: leaf[-1], ahead), tally, records)
+    apart = _first(jax.vmap(_disagree)(*lax.stop_gradient((scanned, ahead))))
+    verdict = out.verdict.with_loss(Loss.PARALLEL, apart >= 0, apart)
+    return out._replace(verdict=verdict, status_ahead=verdict.status)
+
+
+def parallel_pass_back(
+    form: str, context: smoothing_step.Context, next_cov: Array, xs: Any
+) -> tuple[smoothing_step.Moments, Array]:
+    """Each recursion is affine in what comes from the next step, so each is a running total."""
+    zero = jnp.zeros_like(next_cov)
+
+    @jax.vmap
+    def steps(n: Array, cov: Array, r: Array, move: Array, x: Any) -> Any:
+        row, means = (jnp.int32(0), x), Means(r, move, jnp.int32(-1))
+        later = Spreads(Later(n, cov, None))
+        spreads, terms = smoothing_step.covariance_half(form, context, later, row)
+        return spreads.later, terms, *smoothing_step.mean_half(context, means, terms, row)
+
+    def from_next(parts: Affine, last_cov: Array) -> tuple[Array, Array]:
+        last = Affine(zero, zero[0], last_cov)
+        joined = jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b[None]]), parts, last)
+        return running_total(joined, reverse=True)[1:]
+
+    traces = xs[0]
+    no_cov, no_mean = jnp.zeros_like(traces.posterior.cov), jnp.zeros_like(traces.mean)
+    own, terms, means, _ = steps(no_cov, no_cov, no_mean, no_mean, xs)
+    r, n = from_next(Affine(terms.back.closed_loop.mT, means.r, own.n), zero)
+    own, terms, means, _ = steps(n, no_cov, r, no_mean, xs)
+    move, cov = from_next(Affine(terms.given_delta.from_next, means.move, own.cov), next_cov)
+    _, terms, _, moments = steps(n, cov, r, move, xs)
+
+    smoothed, filtered = lax.stop_gradient((terms.given_delta, traces.posterior.cov))
+    errors = running_total(Affine(smoothed.from_next, no_mean, smoothed.error), reverse=True).cov
+    variances = jax.vmap(diagonal)(smoothed.cov)
+    return moments, _first(jax.vmap(has_lost_digits)(variances, errors, filtered, traces.perfect))

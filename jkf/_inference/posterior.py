@@ -12,52 +12,61 @@ import jax.numpy as jnp
 from jax import Array
 
 from jkf._inference.arguments import Arguments, read_arguments, read_form
-from jkf._inference.forward_pass import Outcome
-from jkf._inference.problem import Problem, conclude, for_each_series
+from jkf._inference.problem import Problem, announce, for_each_series
 from jkf._inference.simulation import covariance_factor, noise_factors, read_key, standard_normals
-from jkf._inference.smoothing import pass_back, traced_pass
-from jkf._linalg import flow
+from jkf._inference.smoothing import judged, pass_back, traced_pass
+from jkf._inference.tally import Verdict
 from jkf._linalg.products import mv
 from jkf._loop.batching import batch_shape
 from jkf._loop.recursion import run_every_step
 from jkf._model.arrays import as_count
-from jkf._steps.forward import predictor_gain
+from jkf._model.fields import Fields
+from jkf._steps.backward import Trace
+from jkf._steps.update import Moments
 
 
-def _smoothing_error(form: str, problem: Problem, out: Outcome, key: Array) -> Array:
-    (steps, m), n = problem.varying.y.shape, len(problem.mean)
-    normals = standard_normals(key, n + steps * (n + m), problem.mean.dtype)
+def _smoothing_error(form: str, problem: Problem, traces: Trace, key: Array) -> Array:
+    """The smoother's error where the truth stays at zero, and the noise acts on the estimate."""
+    (steps, m), (mean, spread, evidence) = problem.varying.y.shape, problem.start
+    n = len(mean)
+    normals = standard_normals(key, n + steps * (n + m), mean.dtype)
+    constant, varying = (
+        Fields(**{name: getattr(fields, name) for name in "FHQRN"})
+        for fields in (problem.constant, problem.varying | traces.linearized)
+    )
 
-    def step(error: Array, x: Any) -> tuple[Array, tuple[Array, Array]]:
-        trace, now, draws = x
-        fields = problem.constant | now | trace.linearized
+    def noises(now: Fields, draws: Array) -> tuple[Array, Array]:
+        fields = constant | now
         process, measurement = noise_factors(fields.Q, fields.R, fields.N, None, None)
-        innovation = mv(fields.H, error) + mv(measurement, draws)
-        ahead = predictor_gain(fields.F, fields.H, trace.gain, trace.noise_gain)
-        following = mv(fields.F, error) + mv(process, draws) - mv(ahead, innovation)
-        return following, (innovation, mv(trace.gain, innovation) - error)
+        return mv(process, draws), mv(measurement, draws)
 
-    first = mv(covariance_factor(problem.spread.cov), normals[:n])
-    xs = (out.records, problem.varying, normals[n:].reshape(steps, n + m))
-    innovations, misses = flow.scan(step, first, xs)[1]
-    simulated = out._replace(records=out.records._replace(innovation=innovations, mean=misses))
-    return pass_back(run_every_step, form, problem, simulated)[0]
+    w, v = jax.vmap(noises)(varying, normals[n:].reshape(steps, n + m))
+    simulated = problem._replace(
+        constant=constant._replace(**dict.fromkeys(varying.present())),
+        varying=varying._replace(state_offset=-w, y=v, observed=traces.observed),
+        start=Moments(-mv(covariance_factor(spread.cov), normals[:n]), spread, evidence),
+        gate=None,
+        functions=None,
+    )
+    out = traced_pass(run_every_step, form, simulated)
+    return pass_back(run_every_step, form, simulated, out)[0].mean
 
 
 @partial(jax.jit, static_argnames=("form", "draws"))
-def _sample(key: Array, arguments: Arguments, form: str, draws: int) -> Any:
+def _sample(key: Array, arguments: Arguments, form: str, draws: int) -> tuple[Array, Verdict]:
     model, y, u, *_ = arguments
     batch = batch_shape(model=(model, None), y=(y, 2), u=(u, 2))
 
-    def one(problem: Problem, keys: Array) -> Any:
-        out = traced_pass(run_every_step, form, problem)
-        mean, cov, _ = pass_back(run_every_step, form, problem, out)
-        errors = jax.vmap(partial(_smoothing_error, form, problem, out))(keys)
-        mean = jnp.where(jnp.isinf(jnp.diagonal(cov, axis1=1, axis2=2)), jnp.nan, mean)
-        return mean[None] + errors, out.tally.status, out.tally.failed_step
+    def one(problem: Problem, keys: Array) -> tuple[Array, Verdict]:
+        out = traced_pass(run_every_step, form, problem, observed=True)
+        moments, lost_at = pass_back(run_every_step, form, problem, out)
+        errors = jax.vmap(partial(_smoothing_error, form, problem, out.records))(keys)
+        flat = jnp.isinf(jnp.diagonal(moments.cov, axis1=1, axis2=2))
+        draws = jnp.where(flat, jnp.nan, moments.mean)[None] + errors
+        return draws, judged(out.verdict, moments, lost_at)
 
-    x, *outcome = for_each_series(one, arguments, keys=(jax.random.split(key, (*batch, draws)), 1))
-    return jnp.moveaxis(x, len(batch), 0), *outcome
+    x, verdict = for_each_series(one, arguments, keys=(jax.random.split(key, (*batch, draws)), 1))
+    return jnp.moveaxis(x, len(batch), 0), verdict
 
 
 def sample_posterior(
@@ -84,6 +93,6 @@ def sample_posterior(
         read_arguments(model, y, u, gate=gate),
         as_count("draws", 1 if draws is None else draws),
     )
-    x, *outcome = _sample(read_key(key), arguments, read_form(form), count)
-    conclude(arguments.y, *outcome)
+    x, verdict = _sample(read_key(key), arguments, read_form(form), count)
+    announce(arguments.y, verdict, x.dtype, form)
     return x[0] if draws is None else x

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jkf._inference.arguments import Arguments
-from jkf._inference.state import State, prior_spread
+from jkf._inference.state import State, prior_moments
+from jkf._inference.tally import Lingering, Verdict, worse
 from jkf._linalg import flow
 from jkf._linalg.factor import SMALL
 from jkf._linalg.products import diagonal
@@ -18,8 +20,9 @@ from jkf._model.arrays import common_dtype
 from jkf._model.fields import Fields, split_fields
 from jkf._model.nonlinear import functions_of
 from jkf._model.shapes import PerStep
-from jkf._model.status import Status, all_known_ok, report
+from jkf._model.status import Setting, Status, all_known_ok, report
 from jkf._steps.forward import worst
+from jkf._steps.update import Moments
 
 
 class Problem(NamedTuple):
@@ -28,10 +31,10 @@ class Problem(NamedTuple):
     constant: Fields
     varying: Fields
     """With a leading time axis, and the data among them."""
-    mean: Any
-    spread: Any
+    start: Moments
     status: Any
     """What was wrong before the first step."""
+    lingering: Lingering
     gate: Any = None
     """The largest NIS to accept, for each number of degrees of freedom."""
     functions: Any = None
@@ -41,7 +44,7 @@ class Problem(NamedTuple):
     def by_shortest_route(self, solve: Callable[["Problem"], Any]) -> Any:
         """`solve(self)`, at a cost linear in the sensors if they prove many and uncorrelated."""
         r, fields = self.constant.R, self.constant | self.varying
-        if r is None or len(r) <= max(2 * SMALL, 3 * len(self.mean)):
+        if r is None or len(r) <= max(2 * SMALL, 3 * len(self.start.mean)):
             return solve(self)
         if fields.N is not None or fields.gain is not None or self.functions is not None:
             return solve(self)
@@ -68,9 +71,11 @@ class Problem(NamedTuple):
     def is_one_system(self, marks: "Problem") -> bool:
         """Whether a batch, whose batched leaves are marked, differs only in data and first mean."""
         system = marks._replace(
-            varying=marks.varying._replace(y=None, u=None, truth=None), mean=None
+            varying=marks.varying._replace(y=None, u=None, truth=None),
+            start=marks.start.spread,
+            status=None,
         )
-        return not self.is_coupled and not any(jax.tree.leaves(system._replace(status=None)))
+        return not self.is_coupled and not any(jax.tree.leaves(system._replace(lingering=None)))  # type: ignore[arg-type]
 
     def has_same_gaps(self) -> Any:
         y = self.varying.y
@@ -99,14 +104,15 @@ def pose(
 ) -> Problem:
     constant, varying = split_fields(model)
     if state is None:
-        mean, (spread, status) = model._first_mean(), prior_spread(model)
+        start, status = prior_moments(model)
+        lingering = Lingering.none(start.mean)
     else:
-        mean, spread, status = state.mean, state._spread, state.status
+        start, status, lingering = state._moments(), state.status, state._lingering
         if state._revealed is not None:
             # Only reached under a trace: `read_arguments` cannot see the values there.
             midway = jnp.any(state._revealed[1].explained != 0)
-            status = jnp.maximum(status, worst((midway, Status.NOT_FINITE)))
-            mean = jnp.where(midway, jnp.nan, mean)
+            status = worse(status, worst((midway, Status.NOT_FINITE)))
+            start = start._replace(mean=jnp.where(midway, jnp.nan, start.mean))
     gate = None if gate is None else gate.astype(y.dtype)
     if isinstance(gain, PerStep):
         varying = varying._replace(gain=gain.values)
@@ -114,7 +120,13 @@ def pose(
         constant = constant._replace(gain=gain)
     return flow.alike(
         Problem(
-            constant, varying._replace(y=y, u=u), mean, spread, status, gate, functions_of(model)
+            constant,
+            varying._replace(y=y, u=u),
+            start,
+            status,
+            lingering,
+            gate,
+            functions_of(model),
         )
     )
 
@@ -136,8 +148,15 @@ def for_each_series(
     )
 
 
+def announce(y: Any, verdict: Verdict, dtype: np.dtype, form: str) -> None:
+    """Raise or warn about the verdict of a run, which was in this float type and form."""
+    if not all_known_ok(verdict.status):
+        data.refuse_infinite(y)
+        setting = Setting(dtype == np.float32, form, verdict.losses)
+        report(verdict.status, verdict.failed_step, setting=setting)
+
+
 def conclude(y: Any, status: Array, failed_step: Any = None) -> None:
-    """Raise or warn about what a run showed."""
     if not all_known_ok(status):
         data.refuse_infinite(y)
         report(status, failed_step)

@@ -9,16 +9,16 @@ import numpy as np
 from jax import Array
 
 from jkf._inference.arguments import Arguments, read_form
-from jkf._inference.filtering import PER_STEP
 from jkf._inference.forward_pass import forward_pass
-from jkf._inference.problem import Problem, for_each_series
+from jkf._inference.per_step import PER_STEP
+from jkf._inference.problem import Problem, announce, for_each_series
+from jkf._inference.tally import Verdict
 from jkf._linalg.products import mm
 from jkf._loop.dispatch import run_job
 from jkf._loop.recursion import Runner
 from jkf._model import data
 from jkf._model.arrays import as_array, as_count, common_dtype
 from jkf._model.results import result
-from jkf._model.status import report
 from jkf._steps.forward import predictor_gain
 from jkf._steps.update import Step
 
@@ -50,27 +50,27 @@ def sorted_poles(closed_loop: Array) -> Array:
 
 def _record(step: Step) -> dict[str, Array]:
     f, h = step.fields.F, step.fields.H
-    ahead = predictor_gain(f, h, step.gains.correction.gain, step.gains.noise_gain)
     kept = {
         name: PER_STEP[name](step) for name in ("gain", "cov", "predicted_cov", "innovation_cov")
     }
+    ahead = predictor_gain(f, h, kept["gain"], step.gains.noise_gain)
     return kept | {"predictor_gain": ahead, "closed_loop": f - mm(ahead, h)}
 
 
-def _job(form: str, run: Runner, problem: Problem) -> tuple[Schedule, Array]:
+def _job(form: str, run: Runner, problem: Problem) -> tuple[Schedule, Verdict]:
     # Data of zeros suit any model, once nothing drives its mean away from zero.
     undriven = dict.fromkeys(("B", "D", "state_offset", "measurement_offset"))
     problem = problem._replace(
         constant=problem.constant._replace(**undriven),
         varying=problem.varying._replace(**undriven),
-        mean=jnp.zeros_like(problem.mean),
+        start=problem.start._replace(mean=jnp.zeros_like(problem.start.mean)),
     )
     out = forward_pass(run, problem, form, _record)
-    return Schedule(**out.records, status=out.tally.status), out.tally.failed_step
+    return Schedule(**out.records, status=out.verdict.status), out.verdict
 
 
 @partial(jax.jit, static_argnames="form")
-def _run(model: Any, observed: Array, form: str) -> tuple[Schedule, Array]:
+def _run(model: Any, observed: Array, form: str) -> tuple[Schedule, Verdict]:
     y = jnp.where(observed, 0, jnp.nan).astype(common_dtype(jax.tree.leaves(model)))
     return for_each_series(partial(run_job, partial(_job, form)), Arguments(model, y))
 
@@ -97,6 +97,6 @@ def gain_schedule(
             f"observed must be booleans of shape {shape}, such as ~isnan(y), "
             f"but it is {observed.dtype} of shape {observed.shape}."
         )
-    out, failed_step = _run(model, observed, read_form(form))
-    report(out.status, failed_step)
+    out, verdict = _run(model, observed, read_form(form))
+    announce(observed, verdict, out.gain.dtype, form)
     return out

@@ -5,24 +5,29 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jkf._inference import smoothing_step
 from jkf._inference.arguments import Arguments, read_arguments, read_form
-from jkf._inference.backward_pass import epoch_pattern, leave_trace
+from jkf._inference.backward_pass import Needs, epoch_pattern, leave_trace
 from jkf._inference.forward_pass import Outcome, forward_pass, rounding_sizes
-from jkf._inference.parallel import check_parallel, parallel_pass, running_total
-from jkf._inference.problem import Problem, conclude, for_each_series
+from jkf._inference.parallel import check_parallel, parallel_pass, parallel_pass_back
+from jkf._inference.problem import Problem, announce, for_each_series
+from jkf._inference.smoothing_step import Context, Means, Moments, Spreads
 from jkf._inference.state import State
-from jkf._linalg.associative import Affine
-from jkf._linalg.products import mv
+from jkf._inference.tally import Verdict, worse
+from jkf._linalg import flow
 from jkf._loop.dispatch import run_job
-from jkf._loop.recursion import Recursion, Runner, no_covariance_half, run_every_step
+from jkf._loop.recursion import Recursion, Runner, Watched, no_covariance_half, run_every_step
 from jkf._model.arrays import as_count
-from jkf._model.fields import Fields
 from jkf._model.results import result
-from jkf._steps import backward
-from jkf._steps.forward import Coupling, predict_spread
-from jkf._steps.gaussian import Spread, outer_flat, unbounded
+from jkf._model.status import Loss, Status
+from jkf._steps.diffuse_backward import Collapse, Columns
+from jkf._steps.forward import worst
+from jkf._steps.least_squares import Posterior
+from jkf._steps.propagate import propagate
+from jkf._steps.smoother import Later
 
 
 @result
@@ -40,123 +45,114 @@ class SmoothResult:
     failed_step: Array
 
 
-@partial(jax.jit, static_argnums=0)
-def _covariance_half(form: str, constant: Fields, later: Any, x: Any) -> Any:
-    _, (trace, now) = x
-    fields = constant | now | trace.linearized
-    back = backward.adjoint(later[0], fields, trace)
-    n, next_cov, next_flat_cov = later
-    smoothed = backward.smooth_spread(form, n, next_cov, next_flat_cov, back, fields, trace)
-    return (back.n, smoothed.cov, smoothed.flat_cov), (back, smoothed)
-
-
-@jax.jit
-def _mean_half(constant: Fields, later: Any, terms: Any, x: Any) -> Any:
-    (r, next_move), (back, smoothed), (_, (trace, now)) = later, terms, x
-    move = mv(smoothed.from_r, r) + mv(smoothed.from_next, next_move)
-    _, r = backward.step_back(r, back, constant | now | trace.linearized, trace)
-    cov, cross_cov = smoothed.cov, smoothed.cross_cov
-    if smoothed.flat_cov is not None:
-        cov = unbounded(cov, smoothed.flat_cov)
-        cross_cov = unbounded(cross_cov, smoothed.flat_cross_cov)
-    return (r, move + mv(trace.gain, trace.innovation)), (trace.mean + move, cov, cross_cov)
-
-
-def _sizes(later: Any) -> Any:
-    n, cov, flat_cov = later
-    return rounding_sizes(n), rounding_sizes(cov), None if flat_cov is None else 0
-
-
-def _in_parallel(form: str, constant: Fields, later: Any, zero: Any, xs: Any) -> Any:
-    """Both recursions are affine in what comes from the next step, so each is a running total."""
-
-    def step(later: Any, means: Any, x: Any) -> Any:
-        spread, terms = _covariance_half(form, constant, later, (None, x))
-        return spread, terms, *_mean_half(constant, means, terms, (None, x))
-
-    def from_next(parts: Affine, last_cov: Array) -> tuple[Array, Array]:
-        last = Affine(jnp.zeros_like(last_cov), zero[0], last_cov)
-        joined = jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b[None]]), parts, last)
-        return running_total(joined, reverse=True)[1:]
-
-    (n, *_), (back, _), (r, _), _ = jax.vmap(partial(step, later, zero))(xs)
-    r, n = from_next(Affine(back.closed_loop.mT, r, n), later[0])
-    nothing = jnp.zeros_like(r), jnp.zeros_like(n)
-    (_, cov, _), (_, smoothed), (_, move), _ = jax.vmap(step)(
-        (n, nothing[1], None), (r, nothing[0]), xs
-    )
-    move, cov = from_next(Affine(smoothed.from_next, move, cov), later[1])
-    return jax.vmap(step)((n, cov, None), (r, move), xs)[3]
-
-
-def traced_pass(run: Runner | None, form: str, problem: Problem) -> Outcome:
+def traced_pass(run: Runner | None, form: str, problem: Problem, **more: bool) -> Outcome:
     """The filter's pass, with all that a smoother needs. Without a runner, it is parallel."""
-    record = partial(leave_trace, with_state=True, with_fields=problem.functions is not None)
+    needs = Needs(state=True, smoothing=True, linearized=problem.functions is not None, **more)
+    record = partial(leave_trace, needs)
     return forward_pass(run, problem, form, record) if run else parallel_pass(problem, form, record)
 
 
-def _knowing_nothing_later(next_spread: Spread) -> tuple[Any, Any]:
-    """Where a pass back starts: its spread and its means."""
-    cov, _, flat = next_spread
-    zero = jnp.zeros_like(cov)
-    return (zero, cov, None if flat is None else outer_flat(flat)), (zero[0], zero[0])
+def _knowing_nothing_later(
+    next_cov: Array, delta: Posterior | None, estimate: Array | None
+) -> tuple[Spreads, Means]:
+    zero = jnp.zeros_like(next_cov)
+    columns = delta and Columns.at_the_end(delta, len(zero))
+    spreads = Spreads(Later(zero, next_cov, zero), columns, jnp.array(True))
+    return spreads, Means(zero[0], zero[0], jnp.int32(-1), estimate)
 
 
-def pass_back(run: Runner | None, form: str, problem: Problem, out: Outcome) -> Any:
-    """The smoothed means, covariances and cross-covariances."""
-    xs = (out.records, problem.varying._replace(y=None))
-    inputs = (problem.constant, *_knowing_nothing_later(out.spread), xs)
+def _watched(spreads: Spreads) -> Watched:
+    values = spreads.later.n, spreads.later.cov
+    return Watched(values, tuple(map(rounding_sizes, values)), spreads.settles)
+
+
+def _inputs(problem: Problem, out: Outcome) -> tuple[Context, Any]:
+    """What every step of a pass back reads, and the rows that each reads."""
+    diffuse = out.ahead.spread.diffuse
+    context = Context(problem.constant, diffuse and Collapse.of(diffuse))
+    return context, (out.records, problem.varying._replace(y=None))
+
+
+def pass_back(
+    run: Runner | None, form: str, problem: Problem, out: Outcome
+) -> tuple[Moments, Array]:
+    """The smoothed moments, and the first step that has lost its digits, or -1."""
+    (context, xs), (_, spread, evidence) = _inputs(problem, out), out.ahead
     if run is None:
-        return _in_parallel(form, *inputs)
-    recursion = Recursion(
-        partial(_covariance_half, form), _mean_half, epoch_pattern(problem), _sizes
-    )
-    return run(recursion, *inputs, reverse=True)[2]
+        return parallel_pass_back(form, context, spread.cov, xs)
+    delta = spread.diffuse and spread.diffuse.information.posterior
+    start = _knowing_nothing_later(spread.cov, delta, evidence and evidence.estimate)
+    half = partial(smoothing_step.covariance_half, form)
+    recursion = Recursion(half, smoothing_step.mean_half, epoch_pattern(problem), _watched)
+    _, means, moments = run(recursion, context, *start, xs, reverse=True)
+    return moments, means.lost_at
 
 
-def _with_fixed_lag(run: Runner, form: str, lag: int, problem: Problem, out: Outcome) -> Any:
+def _with_fixed_lag(
+    run: Runner, form: str, lag: int, problem: Problem, out: Outcome
+) -> tuple[Moments, Array]:
     """A short pass back to each step. Those within `lag` of the end share the last window."""
     windows = len(problem.varying.y) - lag
-    back = Recursion(partial(_covariance_half, form), _mean_half)
+    back = Recursion(partial(smoothing_step.covariance_half, form), smoothing_step.mean_half)
 
-    def window(context: Any, first: Any) -> Any:
-        constant, xs = context
-        traces, varying = own = jax.tree.map(
-            lambda a: lax.dynamic_slice_in_dim(a, first, lag + 1), xs
-        )
+    def window(inputs: tuple[Context, Any], first: Any) -> tuple[Moments, Array]:
+        context, xs = inputs
+        traces, varying = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, lag + 1), xs)
         trace, now = jax.tree.map(lambda a: a[-1], (traces, varying))
-        fields = constant | now | trace.linearized
-        coupling = None if trace.noise_gain is None else Coupling.of(trace.noise_gain, fields)
-        start = _knowing_nothing_later(predict_spread(trace.posterior, fields, None, coupling))
-        return run_every_step(back, constant, *start, own, reverse=True)[2]
+        fields, own = context.constant | now | trace.linearized, trace.diffuse
+        ahead = propagate(trace.posterior, *smoothing_step.transition(fields, trace))
+        start = _knowing_nothing_later(ahead.cov, own and own.posterior, own and own.estimate)
+        if own is not None:  # a collapse after the window's last step lies outside it
+            ready = traces.diffuse.ready & (np.arange(lag + 1) < lag)
+            traces = traces._replace(diffuse=traces.diffuse._replace(ready=ready))
+        _, means, moments = run_every_step(back, context, *start, (traces, varying), reverse=True)
+        return moments, jnp.where(means.lost_at < 0, -1, first + means.lost_at)
 
-    def first_of_window(context: Any, _: None, __: None, x: Any) -> tuple[None, Any]:
-        return None, jax.tree.map(lambda a: a[0], window(context, x[0]))
+    def first_of_window(inputs: Any, lost_at: Array, _: None, x: Any) -> tuple[Array, Moments]:
+        moments, own = window(inputs, x[0])
+        return jnp.where(own == x[0], own, lost_at), jax.tree.map(lambda a: a[0], moments)
 
-    context = (problem.constant, (out.records, problem.varying._replace(y=None)))
-    each = Recursion(no_covariance_half, first_of_window)
-    early = run(each, context, None, None, jnp.zeros(windows - 1, bool))[2]
-    return jax.tree.map(lambda *parts: jnp.concatenate(parts), early, window(context, windows - 1))
+    inputs, each = _inputs(problem, out), Recursion(no_covariance_half, first_of_window)
+    last, lost_at = window(inputs, windows - 1)
+    steps = jnp.zeros(windows - 1, bool)
+    _, lost_at, early = run(each, inputs, None, lost_at, steps, reverse=True)
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), early, last), lost_at
 
 
-def _job(form: str, lag: int | None, run: Runner | None, problem: Problem) -> SmoothResult:
-    out = traced_pass(run, form, problem)
+def judged(verdict: Verdict, moments: Moments, lost_at: Array) -> Verdict:
+    """The filter's verdict, with that of the pass back, which carries any NaN to the first step."""
+    broken = ~jnp.isfinite(jnp.sum(moments.mean[0])) | jnp.any(jnp.isnan(moments.cov[0]))
+    verdict = verdict.with_loss(Loss.PASS_BACK, lost_at >= 0, lost_at)
+    status = worse(verdict.status, worst((broken, Status.NOT_FINITE)))
+    news = verdict._replace(status=status, failed_step=jnp.int32(0))
+    return flow.select(status != verdict.status, news, verdict)
+
+
+def _job(
+    form: str, lag: int | None, run: Runner | None, problem: Problem
+) -> tuple[SmoothResult, Array]:
     if run is None or lag is None or lag >= len(problem.varying.y) - 1:
-        mean, cov, cross_cov = pass_back(run, form, problem, out)
+        out = traced_pass(run, form, problem)
+        moments, lost_at = pass_back(run, form, problem, out)
     else:
-        mean, cov, cross_cov = _with_fixed_lag(run, form, lag, problem, out)
-    tally = out.tally
+        out = traced_pass(run, form, problem, every_start=True)
+        moments, lost_at = _with_fixed_lag(run, form, lag, problem, out)
+    (mean, cov, cross_cov), verdict = moments, judged(out.verdict, moments, lost_at)
     return SmoothResult(
-        mean, cov, cross_cov[:-1], tally.log_likelihood, tally.status, tally.failed_step
-    )
+        mean, cov, cross_cov[:-1], out.log_likelihood, verdict.status, verdict.failed_step
+    ), verdict.losses
 
 
 @partial(jax.jit, static_argnames=("form", "parallel", "lag"))
-def run_smoother(
-    arguments: Arguments, form: str, parallel: bool = False, lag: int | None = None
-) -> SmoothResult:
+def _run(
+    arguments: Arguments, form: str, parallel: bool, lag: int | None
+) -> tuple[SmoothResult, Array]:
     job = partial(_job, form, lag)
     return for_each_series(partial(job, None) if parallel else partial(run_job, job), arguments)
+
+
+def run_smoother(arguments: Arguments, form: str) -> SmoothResult:
+    return _run(arguments, form, False, None)[0]
 
 
 def smooth(
@@ -185,6 +181,6 @@ def smooth(
         raise ValueError("parallel=True cannot be used with lag. Use parallel=False.")
     if parallel:
         check_parallel(arguments, form)
-    out = run_smoother(arguments, form, bool(parallel), lag)
-    conclude(arguments.y, out.status, out.failed_step)
+    out, losses = _run(arguments, form, bool(parallel), lag)
+    announce(arguments.y, Verdict(out.status, out.failed_step, losses), out.mean.dtype, form)
     return out

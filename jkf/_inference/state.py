@@ -1,6 +1,6 @@
 """The state of a filter between steps, and where it starts."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +8,23 @@ import numpy as np
 from jax import Array, lax
 
 from jkf._inference.prior import prior_cov
+from jkf._inference.tally import Lingering
 from jkf._linalg.factor import is_semidefinite, ldl
 from jkf._model.results import result, static
 from jkf._model.status import Status
+from jkf._steps.diffuse import flat_prior
 from jkf._steps.forward import Coupling, worst
 from jkf._steps.gaussian import Spread
+from jkf._steps.least_squares import Evidence
+from jkf._steps.update import Moments
+
+
+class _DiffuseMean(NamedTuple):
+    """The mean in parts. A faint estimate of δ is huge, so they cannot be had by subtraction."""
+
+    without_delta: Array
+    evidence: Evidence
+    total: Array
 
 
 @result
@@ -27,7 +39,27 @@ class State:
     _spread: Any
     _revealed: tuple[Array, Coupling] | None
     """With correlated noise, what this step's measurements said of the coming process noise."""
+    _diffuse: _DiffuseMean | None
+    _lingering: Lingering
     form: str = static()
+
+    @staticmethod
+    def _of(
+        now: Moments,
+        status: Array,
+        revealed: tuple[Array, Coupling] | None,
+        lingering: Lingering,
+        form: str,
+    ) -> "State":
+        mean = now.total_mean()
+        parts = now.evidence and _DiffuseMean(now.mean, now.evidence, mean)
+        return State(mean, status, now.spread, revealed, parts, lingering, form)
+
+    def _moments(self) -> Moments:
+        if self._diffuse is None:
+            return Moments(self.mean, self._spread)
+        without_delta, evidence, total = self._diffuse
+        return Moments(without_delta + (self.mean - total), self._spread, evidence)
 
     @property
     def cov(self) -> Any:
@@ -35,13 +67,13 @@ class State:
         if self._spread is None:
             return None
         total: Any = Spread.total
-        for _ in self.mean.shape[:-1] if self._spread.flat is not None else ():
+        for _ in self.status.shape if self._diffuse else ():
             total = jax.vmap(total)
         return total(self._spread)
 
     def _ranks(self) -> list[int]:
-        revealed = [] if self._revealed is None else [1, 2, 2]
-        return [1, 0, *[2] * len(jax.tree.leaves(self._spread)), *revealed]
+        hidden = jax.tree.leaves(self)[2:]
+        return [1, 0, *(leaf.ndim - self.status.ndim for leaf in hidden)]
 
 
 def nothing_revealed(model: Any, mean: Array) -> tuple[Array, Coupling] | None:
@@ -51,14 +83,15 @@ def nothing_revealed(model: Any, mean: Array) -> tuple[Array, Coupling] | None:
     return jnp.zeros_like(mean), Coupling(zeros, zeros)
 
 
-def prior_spread(model: Any) -> tuple[Spread, Array]:
-    """The spread of one model's first state, and whether it has a stationary one if asked."""
-    diffuse, dtype = np.array(model.diffuse), model._dtype
+def prior_moments(model: Any) -> tuple[Moments, Array]:
+    """One model's first state, and whether it has a stationary one if asked."""
+    diffuse, mean = np.array(model.diffuse), model._first_mean()
     cov, status = prior_cov(model)
     if not diffuse.any():
-        return Spread(cov), status
-    flat = jnp.asarray(np.eye(len(diffuse), dtype=dtype)[:, diffuse])
-    return Spread(cov, flat=flat), status
+        return Moments(mean, Spread(cov)), status
+    loading = jnp.asarray(np.eye(len(diffuse), dtype=cov.dtype)[:, diffuse])
+    spread = Spread(cov, diffuse=flat_prior(loading))
+    return Moments(mean, spread, Evidence.none(loading.shape[1], cov)), status
 
 
 def in_form(spread: Spread, form: str) -> Spread:

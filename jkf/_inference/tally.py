@@ -6,11 +6,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jkf._linalg import flow
-from jkf._model.status import Status
-from jkf._steps import forward
+from jkf._linalg.products import entry
+from jkf._model.status import Loss, Status
+from jkf._steps import drift, forward
 from jkf._steps.update import Step
 
-_STEPS = 2**28
+_STEPS = 2**27
+_NEVER = _STEPS
+LOCKED_AFTER = 20
+"""So many rejections in a row are a lock-out, or more if the gate rejects over 10% anyway."""
 
 
 def _fault(status: Array, t: Any) -> Array:
@@ -22,6 +26,52 @@ def _unless_finite(value: Array) -> Array:
     return forward.worst((~jnp.isfinite(value), Status.NOT_FINITE))
 
 
+class Lingering(NamedTuple):
+    """What builds up towards a fault from step to step, and so goes on from call to call."""
+
+    rejections: Array
+    """How many measurements in a row the gate has rejected."""
+    drift: Array
+    """The rounding error of a float32 mean, as `_steps.drift` counts it."""
+
+    @staticmethod
+    def none(mean: Array) -> "Lingering":
+        return Lingering(jnp.int32(0), jnp.zeros_like(lax.stop_gradient(mean)))
+
+
+class Watch(NamedTuple):
+    """One such level, and the first step at which it was too high."""
+
+    level: Array
+    since: Array
+
+    def at(self, level: Array, too_high: Array, t: Any) -> "Watch":
+        return Watch(level, jnp.where(too_high, jnp.minimum(self.since, t), self.since))
+
+
+class Verdict(NamedTuple):
+    """How a series fared."""
+
+    status: Array
+    failed_step: Any
+    losses: Array
+    """A `Loss`."""
+
+    def with_loss(self, loss: Loss, applies: Array, t: Any) -> "Verdict":
+        news = applies & ((self.status == 0) | (self.status == Status.LOCKED_OUT.value))
+        return Verdict(
+            jnp.where(news, Status.ILL_CONDITIONED.value, self.status),
+            jnp.where(news, t, self.failed_step),
+            jnp.where(applies, self.losses | loss.value, self.losses),
+        )
+
+
+def worse(earlier: Array, later: Array) -> Array:
+    """Of two statuses, the one to report."""
+    a, b = (jnp.where(status == Status.LOCKED_OUT.value, 0, status) for status in (earlier, later))
+    return jnp.where(a + b > 0, jnp.maximum(a, b), jnp.maximum(earlier, later))
+
+
 class Tally(NamedTuple):
     total: Array
     dropped: Any
@@ -29,15 +79,24 @@ class Tally(NamedTuple):
     fault: Array
     magnitude: Array
     """The largest that each channel has been, which sets the rounding error of exact ones."""
+    rejections: Watch | None
+    drift: Watch | None
 
     @staticmethod
-    def start(status: Array, y: Array) -> "Tally":
-        zero, before = jnp.zeros((), y.dtype), _fault(status, jnp.int32(-1))
-        dropped = zero if y.dtype == jnp.float32 else None
-        return Tally(zero, dropped, before, jnp.zeros(y.shape[-1], y.dtype))
+    def start(status: Array, y: Array, lingering: Lingering, gated: bool) -> "Tally":
+        zero, narrow, never = jnp.zeros((), y.dtype), y.dtype == jnp.float32, jnp.int32(_NEVER)
+        status = jnp.where(status == Status.LOCKED_OUT.value, 0, status)
+        return Tally(
+            total=zero,
+            dropped=zero if narrow else None,
+            fault=_fault(status, jnp.int32(-1)),
+            magnitude=jnp.zeros(y.shape[-1], y.dtype),
+            rejections=Watch(lingering.rejections, never) if gated else None,
+            drift=Watch(lingering.drift, never) if narrow else None,
+        )
 
-    def add(self, step: Step, t: Any) -> "Tally":
-        seen = step.gains, step.update, step.expected, step.fields.H, step.predicted_mean
+    def add(self, step: Step, t: Any, gate: Array | None = None) -> "Tally":
+        seen = step.gains, step.update, step.expected, step.fields.H, step.prior_mean
         gains, update, *terms = lax.stop_gradient(seen)
 
         def with_exact_channels() -> tuple[Array, Array]:
@@ -49,12 +108,27 @@ class Tally(NamedTuple):
             gains.has_exact, with_exact_channels, lambda: (forward.worst(), self.magnitude)
         )
         status = jnp.maximum(jnp.maximum(status, gains.status), _unless_finite(step.offered.nis))
-        fault = self.with_fault(status, t).fault
+        out = self.with_fault(status, t).plus(step.update.log_likelihood)
+        out = out._replace(magnitude=magnitude)
+        if self.drift is not None and step.tolerance is not None:
+            size = forward.magnitude(update, *terms)
+            found = drift.drifted(self.drift.level, step.tolerance, update.mean, size)
+            out = out._replace(drift=self.drift.at(*found, t))
+        if self.rejections is not None and gate is not None:
+            run = self.rejections.level
+            run = jnp.where(step.rejected, run + 1, jnp.where(step.freedom > 0, 0, run))
+            # The limit for one channel is 2.7 at a gate of 0.9.
+            unlikely = run.astype(gate.dtype) * entry(gate, 1) > 2.7 * LOCKED_AFTER
+            locked = (run >= LOCKED_AFTER) & unlikely
+            out = out._replace(rejections=self.rejections.at(run, locked, t))
+        return out
+
+    def plus(self, log_likelihood: Array) -> "Tally":
         if self.dropped is None:
-            return Tally(self.total + step.update.log_likelihood, None, fault, magnitude)
-        term = step.update.log_likelihood + self.dropped
+            return self._replace(total=self.total + log_likelihood)
+        term = log_likelihood + self.dropped
         total = self.total + term
-        return Tally(total, lax.stop_gradient(term - (total - self.total)), fault, magnitude)
+        return self._replace(total=total, dropped=lax.stop_gradient(term - (total - self.total)))
 
     def with_fault(self, status: Array, t: Any) -> "Tally":
         return self._replace(fault=jnp.maximum(self.fault, _fault(status, t)))
@@ -63,15 +137,27 @@ class Tally(NamedTuple):
         """A mean that overflows spoils the next NIS. After the last step there is none."""
         return self.with_fault(_unless_finite(jnp.sum(mean)), t)
 
-    @property
-    def status(self) -> Array:
-        return lax.div(self.fault, jnp.int32(_STEPS))
+    def lingering(self, before: Lingering) -> Lingering:
+        return Lingering(
+            jnp.zeros_like(before.rejections) if self.rejections is None else self.rejections.level,
+            before.drift if self.drift is None else self.drift.level,
+        )
 
-    @property
-    def failed_step(self) -> Array:
-        return _STEPS - 2 - (self.fault - self.status * _STEPS)
+    def verdict(self, earlier: Array) -> Verdict:
+        """`earlier` is the status that the series started with."""
+        status = lax.div(self.fault, jnp.int32(_STEPS))
+        failed_step = _STEPS - 2 - (self.fault - status * _STEPS)
+        rounded = (status == Status.ILL_CONDITIONED.value) & (failed_step >= 0)
+        out = Verdict(status, failed_step, Loss.COVARIANCE.value * rounded.astype(jnp.int32))
+        if self.drift is not None:
+            out = out.with_loss(Loss.MEAN, self.drift.since < _NEVER, self.drift.since)
+        since = jnp.int32(_NEVER) if self.rejections is None else self.rejections.since
+        since = jnp.where(earlier == Status.LOCKED_OUT.value, -1, since)
+        locked = (out.status == 0) & (since < _NEVER)
+        return flow.select(locked, Verdict(jnp.int32(Status.LOCKED_OUT), since, out.losses), out)
 
     @property
     def log_likelihood(self) -> Array:
-        void = jnp.where(self.status == Status.IMPOSSIBLE_DATA.value, -jnp.inf, jnp.nan)
-        return self.total + jnp.where(self.status > Status.ILL_CONDITIONED.value, void, 0)
+        status = lax.div(self.fault, jnp.int32(_STEPS))
+        void = jnp.where(status == Status.IMPOSSIBLE_DATA.value, -jnp.inf, jnp.nan)
+        return self.total + jnp.where(status > Status.ILL_CONDITIONED.value, void, 0)

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+LOG_2PI = 1.8378770664093453
+
 INLINE_TERMS = 4096
 """From this many terms on, XLA hands even a plain sum to a library."""
 
@@ -90,3 +92,14 @@ def zero_outside(keep: Array | np.ndarray, cov: Array) -> Array:
 
 def eps(like: Any) -> float:
     return float(jnp.finfo(like.dtype).eps)
+
+
+def cancelled(value: Array, terms: Array | float, tolerance: Array | float) -> Array:
+    """Zero where `value` is only what rounding left of terms of this size. Its derivative stays."""
+    residue = jnp.abs(value) <= tolerance * terms
+    return value - lax.stop_gradient(jnp.where(residue, value, 0))
+
+
+def clean_product(a: Array, b: Array, tolerance: Array | float) -> Array:
+    """A B, with exact zeros where the terms cancel."""
+    return cancelled(mm(a, b), mm(jnp.abs(a), jnp.abs(b)), tolerance)

@@ -20,10 +20,17 @@ class Recursion(NamedTuple):
     mean_half: Callable[..., tuple[Any, Any]]
     pattern: Callable[[Any], Array] | None = None
     """All that the covariance half reads of `x`, or None if that changes at every step."""
-    sizes: Callable[[Any], Any] | None = None
-    """For each entry of `spread`, the magnitude that its rounding error is relative to."""
+    watched: Callable[[Any], "Watched"] | None = None
+    """The part of `spread` that tells whether it has converged."""
     in_parts: Callable[[Any], "Recursion"] | None = None
     """If a step calls a user's function: the same recursion, with a wrapper around the rest."""
+
+
+class Watched(NamedTuple):
+    values: Any
+    sizes: Any
+    """For each entry, the magnitude that its rounding error is relative to."""
+    may_settle: Array | bool = True
 
 
 def no_covariance_half(*_: Any) -> tuple[None, None]:
@@ -55,19 +62,20 @@ one fixed value. It then drifts by less than half a unit a step, which is the po
 recursion itself stalls. Comparing neighbouring steps alone would freeze a slow drift too soon."""
 
 
-def _is_near(spread: Any, anchor: Any, sizes: Any) -> Array:
+def _is_near(now: Watched, anchor: Any) -> Array:
     def near(a: Array, b: Array, size: Array) -> Array:
         return jnp.all(jnp.abs(a - b) <= _CALM_STEPS / 2 * eps(a) * size)
 
-    return jax.tree.reduce(jnp.logical_and, jax.tree.map(near, spread, anchor, sizes))
+    each = jax.tree.map(near, now.values, anchor, now.sizes)
+    return jax.tree.reduce(jnp.logical_and, each) & now.may_settle
 
 
 def run_until_settled(
     recursion: Recursion, context: Any, spread: Any, carry: Any, xs: Any, *, reverse: bool = False
 ) -> tuple[Any, Any, Any]:
     """The same results, but a converged covariance half is reused until its pattern changes."""
-    pattern, sizes = recursion.pattern, recursion.sizes
-    if pattern is None or sizes is None:
+    pattern, watched = recursion.pattern, recursion.watched
+    if pattern is None or watched is None:
         return run_every_step(recursion, context, spread, carry, xs, reverse=reverse)
     steps = len(jax.tree.leaves(xs)[0])
 
@@ -82,8 +90,9 @@ def run_until_settled(
         first, spread, anchor, calm, last_pattern, carry, outputs = state
         x = x_at(first)
         spread, terms = recursion.covariance_half(context, spread, x)
-        near = _is_near(spread, anchor, sizes(spread)) & jnp.all(pattern(x) == last_pattern)
-        anchor, calm = flow.select(near, (anchor, calm + 1), (spread, jnp.int32(0)))
+        now = watched(spread)
+        near = _is_near(now, anchor) & jnp.all(pattern(x) == last_pattern)
+        anchor, calm = flow.select(near, (anchor, calm + 1), (now.values, jnp.int32(0)))
         end = jnp.where(calm >= _CALM_STEPS, steps, first + 1)
 
         def reusable(state: tuple[Any, ...]) -> Array:
@@ -106,7 +115,8 @@ def run_until_settled(
     outputs = jax.tree.map(
         lambda like: jnp.zeros((steps, *like.shape), like.dtype), jax.eval_shape(first_output)
     )
-    start = (jnp.int32(0), spread, spread, jnp.int32(0), pattern(x_at(0)), carry, outputs)
+    anchor = watched(spread).values
+    start = (jnp.int32(0), spread, anchor, jnp.int32(0), pattern(x_at(0)), carry, outputs)
     _, spread, _, _, _, carry, outputs = flow.while_loop(lambda s: s[0] < steps, epoch, start)
     return spread, carry, outputs
 

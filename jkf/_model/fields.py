@@ -23,11 +23,16 @@ class Fields(NamedTuple):
     y: Any = None
     u: Any = None
     gain: Any = None
+    observed: Any = None
+    """Which channels count, where that is not to be read from the NaN in `y`."""
     truth: Any = None
     """The true state, in a study."""
 
     def __or__(self, other: "Fields") -> "Fields":
         return Fields(*(a if b is None else b for a, b in zip(self, other, strict=True)))
+
+    def seen(self) -> jax.Array:
+        return ~jax.numpy.isnan(self.y) if self.observed is None else self.observed
 
     def present(self) -> set[str]:
         return {name for name in self._fields if getattr(self, name) is not None}

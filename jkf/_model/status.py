@@ -3,9 +3,10 @@
 import enum
 import sys
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jkf._model.arrays import concrete
 
@@ -15,7 +16,8 @@ class Status(enum.IntEnum):
 
     OK = 0
     ILL_CONDITIONED = 1
-    """Rounding left a variance with fewer than two correct digits."""
+    """Rounding may have cost a variance its second digit, or moved a mean by a hundredth of its
+    standard deviation."""
     IMPOSSIBLE_DATA = 2
     """A measurement contradicts a value that the model holds to be exact."""
     NOT_FINITE = 3
@@ -39,14 +41,34 @@ class Status(enum.IntEnum):
     """The unscented transform's moments cannot be trusted at these sigma points."""
 
 
+class Loss(enum.IntFlag):
+    """Where the digits went, under `ILL_CONDITIONED`. Each has its own cure."""
+
+    COVARIANCE = 1
+    MEAN = 2
+    DIFFUSE = 4
+    PASS_BACK = 8
+    PARALLEL = 16
+
+
+class Setting(NamedTuple):
+    """How a call ran, so that a warning names no cure that was in use already."""
+
+    narrow: bool
+    """Whether in float32."""
+    form: str | None = None
+    losses: Array | None = None
+    """A `Loss` for each series."""
+
+
 class FilterWarning(UserWarning):
     """A result should not be trusted. The message says why, and what to do."""
 
 
 EXPLANATIONS = {
     Status.ILL_CONDITIONED: (
-        "rounding left a variance with fewer than two correct digits. Use form='sqrt' or "
-        "float64, and diffuse=True in place of a huge P0"
+        "rounding left the result with fewer than two correct digits. In float32, use float64. "
+        "Else jkf.smooth of that series names the cause"
     ),
     Status.IMPOSSIBLE_DATA: (
         "a measurement contradicts a value that the model holds to be exact, so the likelihood "
@@ -87,6 +109,40 @@ EXPLANATIONS = {
 }
 
 
+_LOSSES = {
+    Loss.COVARIANCE: "rounding left a variance with fewer than two correct digits",
+    Loss.MEAN: "the state is so large beside its standard deviation that rounding moves it",
+    Loss.DIFFUSE: "the data fix some diffuse states too faintly to tell from rounding",
+    Loss.PASS_BACK: "the pass back left a smoothed variance with fewer than two correct digits",
+    Loss.PARALLEL: "joining the steps in parallel lost digits",
+}
+
+
+def _cure(loss: Loss, setting: Setting) -> str:
+    if loss == Loss.MEAN:
+        return "subtract an origin from the data and the state"
+    if loss == Loss.DIFFUSE:
+        return "give those states a P0 of their real size"
+    if loss == Loss.PARALLEL:
+        return "use parallel=False"
+    if setting.form != "sqrt" and (loss == Loss.COVARIANCE or not setting.narrow):
+        return "use form='sqrt'"
+    return "use diffuse=True in place of a huge P0, and give each state some noise in Q"
+
+
+def _explain_losses(losses: Loss, setting: Setting) -> str:
+    causes = ", and ".join(_LOSSES[loss] for loss in losses)
+    cures = ", and ".join(dict.fromkeys(_cure(loss, setting) for loss in losses))
+    return f"{causes}. To cure it, {'use float64, or ' * setting.narrow}{cures}"
+
+
+def _explain(code: Status, series: tuple[int, ...], setting: Setting | None) -> str:
+    losses = None if setting is None or setting.losses is None else concrete(setting.losses)
+    if code != Status.ILL_CONDITIONED or setting is None or losses is None or not losses[series]:
+        return EXPLANATIONS[code]
+    return _explain_losses(Loss(int(losses[series])), setting)
+
+
 def warn(message: str) -> None:
     """Warn at the first caller outside jkf."""
     frame: Any = sys._getframe()
@@ -101,7 +157,9 @@ def all_known_ok(status: Any) -> bool:
     return codes is not None and not codes.any()
 
 
-def report(status: Any, step: Any = None, subject: str = "series") -> None:
+def report(
+    status: Any, step: Any = None, subject: str = "series", setting: Setting | None = None
+) -> None:
     """Warn of failed series, once for each cause. Under a trace there is nothing to read."""
     codes = concrete(status)
     if codes is None or not codes.any():
@@ -117,4 +175,4 @@ def report(status: Any, step: Any = None, subject: str = "series") -> None:
             place += f" at step {steps[first]}" if steps[first] >= 0 else " before its first step"
         if len(failed) > 1:
             place += f" (and {len(failed) - 1} more of {codes.size})"
-        warn(f"{code.name} in {place}: {EXPLANATIONS[code]}.")
+        warn(f"{code.name} in {place}: {_explain(code, first, setting)}.")

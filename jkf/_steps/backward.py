@@ -6,15 +6,28 @@ its covariance. Neither needs the inverse of a state covariance.
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jkf._linalg import flow
-from jkf._linalg.products import diagonal, eps, mm, mv, outer, sandwich, symmetrize
+from jkf._linalg.products import mm, mv, outer, sandwich, symmetrize
 from jkf._model.fields import Fields
-from jkf._steps.diffuse import condition
-from jkf._steps.forward import Coupling, decoupled, predictor_gain
-from jkf._steps.gaussian import Precision, Spread, flat_product, outer_flat
+from jkf._steps.forward import predictor_gain
+from jkf._steps.gaussian import Precision
+from jkf._steps.least_squares import Posterior
+
+
+class DiffuseTrace(NamedTuple):
+    """The fields of a step's `Diffuse`, after its update, that a pass back reads."""
+
+    active: Array
+    ready: Array
+    seen: Array
+    """How the expected measurement moves with δ."""
+    loading: Array | None = None
+    change: Array | None = None
+    open_loop: Array | None = None
+    posterior: Posterior | None = None
+    """Of δ, and its `estimate`: for a pass back that starts at this step."""
+    estimate: Array | None = None
 
 
 class Trace(NamedTuple):
@@ -30,6 +43,10 @@ class Trace(NamedTuple):
     posterior: Any
     linearized: Fields
     """The linear stand-in for a nonlinear model; empty for a linear one."""
+    observed: Array | None
+    perfect: Any
+    diffuse: Any
+    """A `DiffuseTrace` under a diffuse prior. The rest then takes δ as zero."""
 
 
 class Adjoint(NamedTuple):
@@ -103,61 +120,3 @@ def score(
         "u": in_u,
     }
     return Fields(**{name: formulas[name]() for name in formulas if name in wanted})
-
-
-class Smoothed(NamedTuple):
-    """The covariance half of a smoothing step."""
-
-    cov: Array
-    flat_cov: Any
-    """Not zero where the whole series leaves the state flat."""
-    cross_cov: Array
-    flat_cross_cov: Any
-    from_r: Array
-    from_next: Array
-    """The mean moves by `from_r @ r + from_next @ (the next state's move)`."""
-
-
-def smooth_spread(
-    form: str,
-    n: Array,
-    next_cov: Array,
-    next_flat_cov: Any,
-    back: Adjoint,
-    fields: Fields,
-    trace: Trace,
-) -> Smoothed:
-    """Each step takes the one of two equal formulas that keeps its digits there.
-
-    Subtracting (Bryson and Frazier) is stable under singular covariances, but cancels under a
-    wide one. Conditioning on the next state (Rauch, Tung and Striebel) is the other way round.
-    """
-    filtered: Spread = trace.posterior
-    coupling = None if trace.noise_gain is None else Coupling.of(trace.noise_gain, fields)
-    f, noise = decoupled(fields, None, coupling, filtered.factor is not None)
-    carried = mm(f, filtered.cov)
-    weighted = mm(n, carried)
-    cov = symmetrize(filtered.cov - mm(carried.T, weighted))
-    nothing = jnp.zeros_like(cov)
-
-    def by_subtraction() -> Smoothed:
-        cross = carried - mm(mm(carried, f.T) + noise.cov, weighted)
-        flat = None if filtered.flat is None else nothing
-        return Smoothed(cov, flat, cross, flat, carried.T, nothing)
-
-    def by_conditioning() -> Smoothed:
-        given_next = condition("sqrt" if form == "sqrt" else "joseph", filtered, f, noise)
-        gain, rest = given_next.gain, given_next.posterior
-        cross = mm(next_cov, gain.T)
-        flat_cov = flat_cross = None
-        if rest.flat is not None:
-            flat_cross = flat_product(next_flat_cov, gain.T)
-            flat_cov = outer_flat(rest.flat) + flat_product(gain, flat_cross)
-        cov = symmetrize(rest.cov + mm(gain, cross))
-        return Smoothed(cov, flat_cov, cross, flat_cross, nothing, gain)
-
-    terms = diagonal(filtered.cov) + mv(carried.T**2, diagonal(n))
-    cancels = jnp.any((diagonal(cov) < eps(cov) ** 0.25 * terms) & (diagonal(filtered.cov) > 0))
-    if filtered.flat is not None:
-        cancels |= jnp.any(filtered.flat != 0)
-    return flow.cond(cancels, by_conditioning, by_subtraction)

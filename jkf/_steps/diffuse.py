@@ -1,135 +1,217 @@
-"""Conditioning while part of the state is flat: the exact limit of an ever wider prior.
+"""The diffuse prior, by de Jong's augmented filter (Durbin and Koopman, section 5.7).
 
-A channel that sees a flat direction spends itself on fixing that direction. The other channels
-then act as ordinary measurements. Together they give the limit of the gain, and the Joseph
-form, which holds for any gain, gives the finite part of the covariance.
+The state is x = mean + loading δ + N(0, cov), with a flat prior on δ. The ordinary steps run as
+if δ were known. Their innovations are linear in δ, so least squares estimates it. Once its
+uncertainty is of the order of `cov`, δ is collapsed into the mean and covariance, and the steps
+are those of a proper prior.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jkf._linalg import flow
-from jkf._linalg.factor import ldl, reciprocal, root, rounding
-from jkf._linalg.products import (
-    diagonal,
-    dot,
-    entry,
-    identity,
-    mm,
-    mv,
-    outer,
-    sandwich,
-    with_entry,
-    zero_outside,
-)
-from jkf._linalg.solve import first_largest
-from jkf._steps import conditioning, joseph
-from jkf._steps.gaussian import (
-    Correction,
-    Noise,
-    Spread,
-    cancelled,
-    corrected,
-    drop_level,
-    flat_product,
-    innovation_sizes,
-)
-from jkf._steps.propagate import apply_gain
+from jkf._linalg.factor import ldl, orthogonalize, reciprocal, root, triangularize
+from jkf._linalg.products import diagonal, eps, gram, identity, mm, mv
+from jkf._steps.gaussian import Correction, Diffuse, Spread
+from jkf._steps.least_squares import Evidence, Information, Rotation, add_rows, add_values
 
 
-def _remove_direction(flat: Array, seen: Array) -> Array:
-    """Reflect the columns so that one alone is seen, and clear it: the rank falls exactly."""
-    sizes = jnp.abs(lax.stop_gradient(seen))
-    pivot = first_largest(sizes) & (sizes > 0)
-    normal = seen + jnp.where(pivot, jnp.sign(seen) * root(dot(seen, seen)), 0)
-    scaled = 2 * normal * reciprocal(dot(normal, normal))
-    terms = jnp.abs(flat) + outer(mv(jnp.abs(flat), jnp.abs(normal)), jnp.abs(scaled))
-    reflected = cancelled(flat - outer(mv(flat, normal), scaled), terms)
-    return jnp.where(pivot[None, :], 0, reflected)
-
-
-def _fix_flat_directions(flat: Array, h: Array) -> tuple[Array, ...]:
-    """The flat directions left, the gain so far, the unmixing, and each channel's flat variance."""
-    eye = identity(len(h), h)
-
-    def take_in(i: Any, carry: Any) -> Any:
-        flat, gains, unmix, variances = carry
-        row = entry(h, i)
-        seen = flat_product(row[None], flat)[0]
-        variance = dot(seen, seen)
-        unmixed = entry(eye, i) - mv(gains.T, row)
-        return (
-            _remove_direction(flat, seen),
-            gains + outer(mv(flat, seen) * reciprocal(variance), unmixed),
-            with_entry(unmix, i, unmixed),
-            with_entry(variances, i, variance),
-        )
-
-    return flow.sweep(len(h), take_in, (flat, jnp.zeros_like(h.T), eye, jnp.zeros_like(eye[0])))
-
-
-@jax.custom_jvp
-def _without_derivative(unseen: Array, applies: Array) -> Array:
-    """Zero, whose derivative is NaN where it `applies` and `unseen` can move.
-
-    A channel blind to a direction that stays flat would begin to fix it under the least change
-    of F or H. This recursion cannot follow that, and NaN is better than a wrong slope.
-    """
-    return 0 * jnp.sum(unseen)
-
-
-def _void_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    zero = _without_derivative(*primals)
-    if isinstance(tangents[0], SymbolicZero):
-        return zero, jnp.zeros_like(zero)
-    return zero, jnp.sum(tangents[0]) * jnp.where(primals[1], jnp.nan, zero)
-
-
-_without_derivative.defjvp(_void_derivative, symbolic_zeros=True)
-
-
-def _while_flat(prior: Spread, h: Array, noise: Noise) -> Correction:
-    flat, flat_gain, unmix, flat_variances = _fix_flat_directions(prior.flat, h)
-    spent = flat_variances != 0
-    # Zero in value, but if F or H moves, a channel starts to see what a later one fixes.
-    leak = identity(len(h), h) - mm(h, flat_gain) - unmix
-    unmix += jnp.where(spent[:, None], 0, leak - lax.stop_gradient(leak))
-    blind = jnp.any(~spent & jnp.any(h != 0, axis=1)) & jnp.any(flat != 0)
-    flat_gain += _without_derivative(mm(h, flat), blind)
-
-    s = sandwich(h, prior.cov) + noise.cov
-    floors = rounding(h) * mv(unmix**2, innovation_sizes(prior.cov, h, noise.cov))
-    exact = noise.exact | spent
-    rest = ldl(zero_outside(~spent, sandwich(unmix, s)), drop_level(floors, exact))
-    unmix = mm(rest.unmix, unmix)
-    cross = mm(prior.cov, h.T) - mm(flat_gain, s)
-    gain = flat_gain + mm(mm(cross, unmix.T) * reciprocal(rest.pivots)[None, :], unmix)
-
-    after = apply_gain(prior._replace(flat=None), gain, h, noise)
-    sizes = diagonal(prior.cov) + mv(flat_gain**2, diagonal(s))
-    perfect = jnp.any(noise.exact & (spent | (rest.pivots != 0)))
-    known = perfect & (diagonal(after.cov) < rounding(h) * sizes)
-    factor = None if after.factor is None else jnp.where(known[:, None], 0, after.factor)
-    posterior = Spread(joseph.without_residue(after.cov, known), factor, flat)
-
-    correction = corrected(gain, unmix, rest.pivots, floors, exact, posterior)
-    return correction._replace(
-        log_scale=correction.log_scale + jnp.sum(jnp.log(jnp.where(spent, flat_variances, 1))),
-        slack=jnp.where(spent, jnp.inf, correction.slack),
+def flat_prior(loading: Array) -> Diffuse:
+    size, no = loading.shape[1], jnp.array(False)
+    return Diffuse(
+        active=~no,
+        ready=no,
+        loading=loading,
+        open_loop=loading,
+        anchored=jnp.zeros(size, bool),
+        change=identity(size, loading),
+        log_stretch=jnp.zeros((), loading.dtype),
+        information=Information.none(size, loading),
     )
 
 
-def condition(form: str, prior: Spread, h: Array, noise: Noise) -> Correction:
-    """What observing H x + noise does to x."""
+class DiffuseGains(NamedTuple):
+    """What δ adds to the covariance half of an update."""
 
-    def proper() -> Correction:
-        out = conditioning.condition(form, prior._replace(flat=None), h, noise)
-        return out._replace(posterior=out.posterior._replace(flat=prior.flat))
+    seen: Array
+    """H times the prior's loading: how the expected measurement moves with δ."""
+    rotation: Rotation
+    spent: Array
+    """How many channels went into fixing new directions."""
+    gain: Array
+    """This and the covariances are those that users see, with δ integrated out."""
+    cov: Array
+    predicted_cov: Array
 
-    if prior.flat is None:
-        return proper()
-    return flow.cond(jnp.any(prior.flat != 0), lambda: _while_flat(prior, h, noise), proper)
+
+def _is_ready(prior: Spread, posterior: Spread, diffuse: Diffuse) -> Array:
+    """Whether collapsing costs under a quarter of the digits, now and in the pass back."""
+    information, parts = diffuse.information, ldl(posterior.cov)
+    spread = mm(parts.unmix, diffuse.loading, information.posterior.root)
+    allowed = parts.pivots + eps(spread) * mv(parts.unmix**2, diagonal(prior.cov))
+    excess = jnp.sum(spread**2, axis=1)
+    ratio = jnp.sum(jnp.where(excess == 0, 0, excess / allowed))
+    return (information.rank == len(diffuse.anchored)) & (ratio < eps(spread) ** -0.25)
+
+
+def update_spread(
+    prior: Spread, correction: Correction, f: Array | None, h: Array
+) -> tuple[Correction, DiffuseGains]:
+    """The loading's part in an update, for which `correction` takes δ as known."""
+    before, precision = prior.diffuse, correction.precision
+
+    def while_active() -> tuple[Diffuse, DiffuseGains]:
+        seen = mm(h, before.loading)
+        # An entry that passes through zero has the rounding error of its next value.
+        following = before.loading if f is None else mm(f, before.loading)
+        terms = mm(jnp.abs(h), jnp.abs(before.loading) + jnp.abs(following))
+        sizes = mv(terms.T**2, precision.diagonal())
+        information, rotation = add_rows(before.information, precision.whiten(seen), sizes)
+        after = before._replace(
+            loading=before.loading - mm(correction.gain, seen), information=information
+        )
+        ready = _is_ready(*lax.stop_gradient((prior, correction.posterior, after)))
+        delta_root = information.posterior.root
+        pull = jax.vmap(precision.solve, 1)(mm(seen, delta_root))
+        return after._replace(ready=ready), DiffuseGains(
+            seen,
+            rotation,
+            spent=information.rank - before.information.rank,
+            gain=correction.gain + mm(mm(after.loading, delta_root), pull),
+            cov=correction.posterior._replace(diffuse=after).total(),
+            predicted_cov=prior.total(),
+        )
+
+    def collapsed() -> tuple[Diffuse, DiffuseGains]:
+        size = len(before.anchored)
+        rows = jax.eval_shape(precision.whiten, h).shape[0] + size
+        tall, square = jnp.zeros((rows, size), h.dtype), jnp.zeros((size, size), h.dtype)
+        return before, DiffuseGains(
+            jnp.zeros((len(h), size), h.dtype),
+            Rotation(tall, tall, square, square),
+            spent=jnp.int32(0),
+            gain=correction.gain,
+            cov=correction.posterior.cov,
+            predicted_cov=prior.cov,
+        )
+
+    after, gains = flow.cond(before.active, while_active, collapsed)
+    return correction._replace(posterior=correction.posterior._replace(diffuse=after)), gains
+
+
+class DiffuseUpdate(NamedTuple):
+    """What δ adds to the mean half of an update."""
+
+    evidence: Evidence
+    squares: Array
+    """The NIS that remains once δ is estimated."""
+    predicted_shift: Array
+    """What the estimate of δ adds to the predicted mean."""
+    shift: Array
+    """What the new estimate adds to the filtered mean."""
+
+
+def update_mean(
+    known: Evidence, prior: Diffuse, correction: Correction, gains: DiffuseGains, innovation: Array
+) -> DiffuseUpdate:
+    after, precision = correction.posterior.diffuse, correction.precision
+
+    def while_active() -> DiffuseUpdate:
+        values = precision.whiten(innovation[:, None])[:, 0]
+        evidence, squares = add_values(known, values, after.information, gains.rotation)
+        return DiffuseUpdate(
+            evidence,
+            squares,
+            predicted_shift=mv(prior.loading, known.estimate),
+            shift=mv(after.loading, evidence.estimate),
+        )
+
+    def collapsed() -> DiffuseUpdate:
+        none = jnp.zeros(len(prior.loading), innovation.dtype)
+        return DiffuseUpdate(known, precision.distance(innovation), none, none)
+
+    return flow.cond(prior.active, while_active, collapsed)
+
+
+def mean_shift(diffuse: Diffuse | None, evidence: Evidence | None) -> Array | float:
+    """What the estimate of δ adds to the mean."""
+    if diffuse is None or evidence is None:
+        return 0.0
+    return jnp.where(diffuse.active, mv(diffuse.loading, evidence.estimate), 0)
+
+
+def log_integral(diffuse: Diffuse, evidence: Evidence) -> Array:
+    """What integrating over δ adds to the log-likelihoods of the steps so far."""
+    information = diffuse.information
+    stretch = jnp.where(information.rank == len(diffuse.anchored), diffuse.log_stretch, 0)
+    return information.log_volume + stretch - 0.5 * evidence.misfit
+
+
+def is_doubtful(diffuse: Diffuse) -> Array:
+    """Whether rounding has spoilt that integral."""
+    short = diffuse.information.rank < len(diffuse.anchored)
+    moved = (diffuse.log_stretch != 0) & (diffuse.information.rank > 0)
+    return diffuse.information.posterior.faint | (short & moved)
+
+
+def _new_coordinates(loading: Array, cov: Array) -> Array:
+    """A triangular matrix that makes the columns orthonormal, if F has squeezed them; else I.
+
+    Over a gap at the start, a mode that decays would otherwise sink into the others' rounding.
+    """
+    deviations = root(diagonal(cov))
+    rows = (loading * reciprocal(deviations)[:, None]).T
+    lengths, small = jnp.sum(rows**2, axis=1), eps(cov) ** 0.5
+    parts = orthogonalize(rows, (64 * eps(cov)) ** 2 * lengths)[0]
+    fading = jnp.min(parts.pivots) < float(jnp.finfo(cov.dtype).tiny) ** 0.25
+    squeezed = jnp.all(parts.pivots > 0) & (jnp.any(parts.pivots < small * lengths) | fading)
+    change = parts.unmix.T * reciprocal(root(parts.pivots))[None, :]
+    return jnp.where(squeezed, change, identity(len(rows), cov))
+
+
+def predict_spread(ahead: Spread, before: Diffuse, f: Array, transition: Array) -> Spread:
+    """Move the loading to where `ahead` is, and collapse δ if it is ready.
+
+    `transition` is F less the feedback of correlated noise.
+    """
+    eye = identity(len(before.anchored), f)
+
+    def moved() -> Spread:
+        loading, open_loop = mm(transition, before.loading), mm(f, before.open_loop)
+        unread = jnp.all(before.information.sizes == 0)
+        frozen = lax.stop_gradient((loading, ahead.cov))
+        change = flow.cond(unread, lambda: _new_coordinates(*frozen), lambda: eye)
+        return ahead._replace(
+            diffuse=before._replace(
+                loading=mm(loading, change),
+                open_loop=mm(open_loop, change),
+                log_stretch=before.log_stretch + jnp.sum(jnp.log(diagonal(change))),
+                change=change,
+            )
+        )
+
+    def collapse() -> Spread:
+        loading, no = mm(transition, before.loading), jnp.array(False)
+        added, factor = mm(loading, before.information.posterior.root), ahead.factor
+        if factor is not None:
+            factor = triangularize(lax.stop_gradient(jnp.hstack([factor, added])))
+        after = before._replace(active=no, ready=no, loading=loading, change=eye)
+        return Spread(ahead.cov + gram(added), factor, after)
+
+    return flow.cond(
+        before.active,
+        lambda: flow.cond(before.ready, collapse, moved),
+        lambda: ahead._replace(diffuse=before),
+    )
+
+
+def collapse_mean(ahead: Array, before: Diffuse, evidence: Evidence, transition: Array) -> Array:
+    """The predicted mean, with δ in it if that is ready."""
+    return flow.cond(
+        before.ready,
+        lambda: ahead + mv(transition, mv(before.loading, evidence.estimate)),
+        lambda: ahead,
+    )

@@ -8,15 +8,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jkf._linalg import flow
 from jkf._linalg.factor import is_semidefinite, ldl
-from jkf._linalg.products import diagonal, eps, mm, mv, sandwich, symmetrize
+from jkf._linalg.products import clean_product, diagonal, eps, gram, mm, mv, sandwich, symmetrize
 from jkf._model.fields import Fields
 from jkf._model.status import Status
-from jkf._steps import fixed_gain, many_sensors
-from jkf._steps.diffuse import condition
-from jkf._steps.gaussian import Correction, Noise, Spread, flat_product
+from jkf._steps import diffuse, fixed_gain, many_sensors
+from jkf._steps.conditioning import condition
+from jkf._steps.diffuse import DiffuseGains, DiffuseUpdate
+from jkf._steps.gaussian import Correction, Noise, Spread, unbounded
+from jkf._steps.least_squares import Evidence
 from jkf._steps.propagate import propagate
 
 
@@ -34,7 +37,7 @@ class Coupling(NamedTuple):
 
 
 class Gains(NamedTuple):
-    """The covariance half of an update."""
+    """The covariance half of an update. Under a diffuse prior, it takes δ as known."""
 
     prior: Any
     observed: Array
@@ -44,7 +47,16 @@ class Gains(NamedTuple):
     coupling: Any
     has_exact: Array
     """Whether some observed channel is known before it is read."""
+    perfect: Array
+    """Whether some channel, observed or not, has no noise."""
     status: Array
+    diffuse: DiffuseGains | None
+
+    @property
+    def freedom(self) -> Array:
+        """The degrees of freedom of the NIS."""
+        rank = self.correction.precision.rank()
+        return rank if self.diffuse is None else jnp.clip(rank - self.diffuse.spent, 0, rank)
 
 
 def worst(*faults: tuple[Any, Status]) -> Array:
@@ -65,13 +77,13 @@ def noise_status(fields: Fields, names: set[str]) -> Array:
 
 def update_spread(form: str, prior: Any, fields: Fields, noise: Any, observed: Array) -> Gains:
     h = jnp.where(observed[:, None], fields.H, 0)
-    faults = []
+    faults, perfect, given_delta = [], jnp.array(False), prior and prior._replace(diffuse=None)
     if isinstance(noise, many_sensors.SeparateNoise):
-        correction = many_sensors.condition(form, prior, h, noise, observed)
+        correction = many_sensors.condition(form, given_delta, h, noise, observed)
     else:
-        noise = noise.only(observed)
+        noise, perfect = noise.only(observed), jnp.any(noise.exact)
         if fields.gain is None:
-            correction = condition(form, prior, h, noise)
+            correction = condition(form, given_delta, h, noise)
         else:
             gain = jnp.where(observed[None, :], fields.gain, 0)
             correction = fixed_gain.condition(form, prior, h, noise, gain)
@@ -85,11 +97,16 @@ def update_spread(form: str, prior: Any, fields: Fields, noise: Any, observed: A
     if prior is not None:
         finite = jnp.isfinite(jnp.sum(diagonal(correction.posterior.cov)))
         faults += [(correction.lost, Status.ILL_CONDITIONED), (~finite, Status.NOT_FINITE)]
-    noise_gain = coupling = None
+    noise_gain = coupling = of_delta = None
+    if prior is not None and prior.diffuse is not None:
+        correction, of_delta = diffuse.update_spread(prior, correction, fields.F, h)
     if fields.N is not None:
         noise_gain = mm(fields.N, ldl(noise.cov).inverse())
         coupling = Coupling.of(noise_gain, fields)
-    return Gains(prior, observed, correction, noise_gain, coupling, has_exact, worst(*faults))
+    status = worst(*faults)
+    return Gains(
+        prior, observed, correction, noise_gain, coupling, has_exact, perfect, status, of_delta
+    )
 
 
 def skipped(gains: Gains) -> Gains:
@@ -99,7 +116,14 @@ def skipped(gains: Gains) -> Gains:
         width = blank.correction.posterior.factor.shape[1] - prior.factor.shape[1]
         prior = prior._replace(factor=jnp.pad(prior.factor, ((0, 0), (width, 0))))
     correction = blank.correction._replace(posterior=prior)
-    return blank._replace(prior=gains.prior, correction=correction, status=gains.status)
+    if gains.diffuse is not None:
+        unchanged = gains.diffuse.predicted_cov
+        blank = blank._replace(
+            diffuse=blank.diffuse._replace(cov=unchanged, predicted_cov=unchanged)
+        )
+    return blank._replace(
+        prior=gains.prior, correction=correction, perfect=gains.perfect, status=gains.status
+    )
 
 
 def decoupled(
@@ -114,9 +138,23 @@ def decoupled(
 def predict_spread(
     spread: Any, fields: Fields, noise: Noise | None, coupling: Coupling | None
 ) -> Any:
-    return spread and propagate(
-        spread, *decoupled(fields, noise, coupling, spread.factor is not None)
-    )
+    if spread is None:
+        return None
+    transition, noise = decoupled(fields, noise, coupling, spread.factor is not None)
+    ahead = propagate(spread, transition, noise)
+    if spread.diffuse is None:
+        return ahead
+    return diffuse.predict_spread(ahead, spread.diffuse, fields.F, transition)
+
+
+def with_delta(
+    ahead: Array, spread: Any, evidence: Evidence | None, f: Array, coupling: Coupling | None
+) -> Array:
+    """The predicted mean, which takes δ in at the step where `predict_spread` does."""
+    if evidence is None:
+        return ahead
+    transition = f if coupling is None else f - coupling.feedback
+    return diffuse.collapse_mean(ahead, spread.diffuse, evidence, transition)
 
 
 def predictor_gain(f: Array, h: Array, gain: Array, noise_gain: Any) -> Array:
@@ -140,12 +178,21 @@ def expected_state(mean: Array, fields: Fields) -> Array:
 
 def innovation_cov(prior: Spread, fields: Fields) -> Array:
     """S = H P Hᵀ + R, of all channels, observed or not."""
-    flat = None if prior.flat is None else flat_product(fields.H, prior.flat)
-    return Spread(symmetrize(sandwich(fields.H, prior.cov) + fields.R), flat=flat).total()
+    cov = symmetrize(sandwich(fields.H, prior.cov) + fields.R)
+    if prior.diffuse is None:
+        return cov
+
+    def while_diffuse() -> Array:
+        blur = prior.diffuse.information.posterior.blur
+        flat = clean_product(fields.H, prior.diffuse.flat(), blur)
+        finite = cov + gram(mm(fields.H, prior.diffuse.root()))
+        return unbounded(finite, clean_product(flat, flat.T, blur))
+
+    return flow.cond(prior.diffuse.active, while_diffuse, lambda: cov)
 
 
 class Update(NamedTuple):
-    """The mean half of an update."""
+    """The mean half of an update. Under a diffuse prior, all but `nis` take δ as zero."""
 
     innovation: Array
     """Zero in the channels that are missing."""
@@ -154,17 +201,40 @@ class Update(NamedTuple):
     """The expected process noise, or None without correlated noise."""
     nis: Array
     log_likelihood: Array
+    diffuse: DiffuseUpdate | None
+
+    @property
+    def evidence(self) -> Evidence | None:
+        return self.diffuse and self.diffuse.evidence
 
 
-def update_mean(mean: Array, gains: Gains, innovation: Array) -> Update:
-    innovation = jnp.where(gains.observed, innovation, 0)
-    shift = mv(gains.correction.gain, innovation)
-    noise_mean = None
+def update_mean(mean: Array, evidence: Evidence | None, gains: Gains, innovation: Array) -> Update:
+    innovation, correction = jnp.where(gains.observed, innovation, 0), gains.correction
+    shift = mv(correction.gain, innovation)
+    noise_mean = of_delta = None
     if gains.coupling is not None:
         noise_mean = mv(gains.noise_gain, innovation) - mv(gains.coupling.feedback, shift)
-    nis = gains.correction.precision.distance(innovation)
-    log_likelihood = -0.5 * (nis + gains.correction.log_scale)
-    return Update(innovation, mean + shift, noise_mean, nis, log_likelihood)
+    if evidence is None or gains.diffuse is None:
+        nis = squares = correction.precision.distance(innovation)
+    else:
+        before = gains.prior.diffuse
+        of_delta = diffuse.update_mean(evidence, before, correction, gains.diffuse, innovation)
+        squares, misfit = of_delta.squares, of_delta.evidence.misfit - evidence.misfit
+        # The misfit is rounding, but its derivative is that of estimating δ.
+        nis = squares + (misfit - lax.stop_gradient(misfit))
+        nis = jnp.where(gains.freedom > 0, nis, 0 * squares)
+    log_likelihood = -0.5 * (squares + correction.log_scale)
+    return Update(innovation, mean + shift, noise_mean, nis, log_likelihood, of_delta)
+
+
+def unchanged(offered: Update, mean: Array, evidence: Evidence | None) -> Update:
+    """The same update, had all its channels been missing."""
+    blank = jax.tree.map(jnp.zeros_like, offered)._replace(mean=mean)
+    if offered.diffuse is None:
+        return blank
+    shift = offered.diffuse.predicted_shift
+    of_delta = blank.diffuse._replace(evidence=evidence, predicted_shift=shift, shift=shift)
+    return blank._replace(diffuse=of_delta)
 
 
 def magnitude(update: Update, expected: Array, h: Array, mean: Array) -> Array:

@@ -6,42 +6,63 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jkf._linalg.factor import ldl, root, rounding
-from jkf._linalg.products import diagonal, dot, mm, mv, zero_outside
+from jkf._linalg.products import LOG_2PI, clean_product, diagonal, dot, gram, mm, mv, zero_outside
+from jkf._steps.least_squares import Information
 
-LOG_2PI = 1.8378770664093453
+
+class Diffuse(NamedTuple):
+    """How the state depends on δ, the part of the first state that has a flat prior."""
+
+    active: Array
+    """False once δ is collapsed into the mean and covariance. The rest then stays as it is."""
+    ready: Array
+    """Whether the next prediction collapses it."""
+    loading: Array
+    open_loop: Array
+    """The loading without any update. Along null directions the two are equal, but this one has
+    no rounding error from the gains."""
+    anchored: Array
+    """Which columns have been given a finite variance too."""
+    change: Array
+    """The δ of the step before is this matrix times the present δ."""
+    log_stretch: Array
+    """The log-determinant of all those changes."""
+    information: Information
+
+    def root(self) -> Array:
+        """A root of the finite covariance that δ adds to the state's."""
+        return jnp.where(self.active, mm(self.loading, self.information.posterior.root), 0)
+
+    def flat(self) -> Array:
+        """The directions of the state of which nothing is known yet, as columns."""
+        posterior = self.information.posterior
+        return clean_product(self.open_loop, posterior.null, posterior.blur)
 
 
 class Spread(NamedTuple):
-    """The uncertainty of a state: the covariance `cov + κ flat flatᵀ`, as κ grows without bound."""
+    """The uncertainty of a state."""
 
     cov: Array
+    """Under a diffuse prior, given δ."""
     factor: Any = None
     """In the square-root form, C with C Cᵀ = cov. Derivatives travel in `cov` alone."""
-    flat: Any = None
-    """Under a diffuse prior, the directions of which nothing is known yet, as columns."""
+    diffuse: Any = None
+    """A `Diffuse`, under a diffuse prior."""
+
+    def finite(self) -> Array:
+        """The covariance, but for the directions that are still flat."""
+        return self.cov if self.diffuse is None else self.cov + gram(self.diffuse.root())
 
     def total(self) -> Array:
         """The covariance as users see it: infinite along flat directions."""
-        return self.cov if self.flat is None else unbounded(self.cov, outer_flat(self.flat))
-
-
-def flat_product(a: Array, b: Array) -> Array:
-    """A B with exact zeros where the terms cancel, so that no rounding error counts as flat."""
-    return cancelled(mm(a, b), mm(jnp.abs(a), jnp.abs(b)))
-
-
-def cancelled(value: Array, terms: Array) -> Array:
-    """Zero where `value` is only what rounding left of terms of this size. Its derivative stays."""
-    residue = jnp.abs(value) <= float(jnp.finfo(value.dtype).eps) ** 0.75 * terms
-    return value - lax.stop_gradient(jnp.where(residue, value, 0))
-
-
-def outer_flat(flat: Array) -> Array:
-    return flat_product(flat, flat.T)
+        if self.diffuse is None:
+            return self.cov
+        flat, blur = self.diffuse.flat(), self.diffuse.information.posterior.blur
+        return unbounded(self.finite(), clean_product(flat, flat.T, blur))
 
 
 def unbounded(cov: Array, flat_cov: Array) -> Array:
-    return jnp.where(flat_cov == 0, cov, jnp.where(flat_cov > 0, jnp.inf, -jnp.inf))
+    return jnp.where(flat_cov == 0, cov, jnp.where(flat_cov < 0, -jnp.inf, jnp.inf))
 
 
 class Noise(NamedTuple):
@@ -77,6 +98,13 @@ class Precision(NamedTuple):
         """vᵀ S⁻¹ v."""
         unmixed = mv(self.unmix, v)
         return dot(self.weights * unmixed, unmixed)
+
+    def whiten(self, columns: Array) -> Array:
+        """W columns, with Wᵀ W = S⁻¹."""
+        return root(self.weights)[:, None] * mm(self.unmix, columns)
+
+    def diagonal(self) -> Array:
+        return mv(self.unmix.T**2, self.weights)
 
     def between(self, h: Array) -> Array:
         """Hᵀ S⁻¹ H."""

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jkf._linalg.products import dot, identity, mm, mv, outer
-from jkf._steps.diffuse import condition as condition_densely
-from jkf._steps.gaussian import LOG_2PI, Correction, Noise, Precision, Spread
+from jkf._linalg.products import LOG_2PI, dot, identity, mm, mv, outer
+from jkf._steps.conditioning import condition as condition_densely
+from jkf._steps.gaussian import Correction, Noise, Precision, Spread
 
 
 class SeparateNoise(NamedTuple):
@@ -23,34 +23,44 @@ class SeparateNoise(NamedTuple):
 class CollapsedPrecision(NamedTuple):
     """S⁻¹ = W (basis inner basisᵀ + I - basis basisᵀ) W, with the methods of `Precision`."""
 
-    whiten: Array
+    scales: Array
+    """The diagonal of W: zero for a channel that is missing."""
     basis: Array
     inner: Precision
 
     def _split(self, v: Array) -> tuple[Array, Array]:
-        white = self.whiten * v
+        white = self.scales * v
         informative = mv(self.basis.T, white)
         return informative, white - mv(self.basis, informative)
 
     def solve(self, v: Array) -> Array:
         informative, rest = self._split(v)
-        return self.whiten * (mv(self.basis, self.inner.solve(informative)) + rest)
+        return self.scales * (mv(self.basis, self.inner.solve(informative)) + rest)
 
     def distance(self, v: Array) -> Array:
         informative, rest = self._split(v)
         return self.inner.distance(informative) + dot(rest, rest)
 
+    def whiten(self, columns: Array) -> Array:
+        white = self.scales[:, None] * columns
+        informative = mm(self.basis.T, white)
+        return jnp.vstack([self.inner.whiten(informative), white - mm(self.basis, informative)])
+
+    def diagonal(self) -> Array:
+        outside = jnp.maximum(1 - jnp.sum(self.basis**2, axis=1), 0)
+        return self.scales**2 * (outside + jnp.sum(self.inner.whiten(self.basis.T) ** 2, axis=0))
+
     def between(self, h: Array) -> Array:
         """For the H that the basis came from, which has no part outside it."""
-        return self.inner.between(mm(self.basis.T, self.whiten[:, None] * h))
+        return self.inner.between(mm(self.basis.T, self.scales[:, None] * h))
 
     def dense(self) -> Array:
         inner = self.inner.dense() - identity(self.basis.shape[1], self.basis)
         white = identity(len(self.basis), inner) + mm(self.basis, inner, self.basis.T)
-        return outer(self.whiten, self.whiten) * white
+        return outer(self.scales, self.scales) * white
 
     def rank(self) -> Array:
-        return jnp.sum(self.whiten > 0, dtype=jnp.int32) - self.basis.shape[1] + self.inner.rank()
+        return jnp.sum(self.scales > 0, dtype=jnp.int32) - self.basis.shape[1] + self.inner.rank()
 
 
 def condition(

@@ -6,18 +6,16 @@ from jax import Array, lax
 from jkf._linalg.factor import triangularize
 from jkf._linalg.products import mm, sandwich, symmetrize
 from jkf._steps import joseph
-from jkf._steps.gaussian import Noise, Spread, flat_product
+from jkf._steps.gaussian import Noise, Spread
 
 
 def propagate(spread: Spread, f: Array, noise: Noise) -> Spread:
     """P' = F P Fᵀ + Q."""
-    factor = flat = None
+    factor = None
     if spread.factor is not None:
         rows = jnp.hstack([noise.factor, mm(f, spread.factor)])
         factor = triangularize(lax.stop_gradient(rows))
-    if spread.flat is not None:
-        flat = flat_product(f, spread.flat)
-    return Spread(symmetrize(sandwich(f, spread.cov) + noise.cov), factor, flat)
+    return Spread(symmetrize(sandwich(f, spread.cov) + noise.cov), factor)
 
 
 def apply_gain(spread: Spread, gain: Array, h: Array, noise: Noise) -> Spread:

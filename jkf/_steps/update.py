@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jkf._linalg import flow
-from jkf._linalg.products import entry
+from jkf._linalg.products import entry, mv
 from jkf._model.fields import Fields
 from jkf._model.nonlinear import Functions
-from jkf._steps import forward
+from jkf._steps import diffuse, forward
+from jkf._steps.drift import Tolerance
 from jkf._steps.forward import Gains, Update
 from jkf._steps.gaussian import Noise, Spread
+from jkf._steps.least_squares import Evidence
 from jkf._steps.linearize import (
     Placement,
     expected_value,
@@ -29,6 +31,21 @@ Wrap = Callable[[Callable[[Any], Any]], Callable[[Any], Any]]
 
 def unwrapped(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return function
+
+
+class Moments(NamedTuple):
+    """A state's distribution. Under a diffuse prior, `mean` takes δ as zero."""
+
+    mean: Array
+    spread: Any
+    evidence: Evidence | None = None
+
+    def shift(self) -> Array | float:
+        """What the estimate of δ adds to the mean."""
+        return diffuse.mean_shift(self.spread and self.spread.diffuse, self.evidence)
+
+    def total_mean(self) -> Array:
+        return self.mean if self.evidence is None else self.mean + self.shift()
 
 
 class Context(NamedTuple):
@@ -47,7 +64,8 @@ class Context(NamedTuple):
         return self.functions.sigma_points if unscented else None  # type: ignore[union-attr]
 
     def sigma(self, mean: Array, spread: Spread, wrap: Wrap) -> Any:
-        return self.placement and wrap(partial(sigma_points, self.placement))((mean, spread.cov))
+        placement = self.placement
+        return placement and wrap(partial(sigma_points, placement))((mean, spread.finite()))
 
 
 class Step(NamedTuple):
@@ -55,9 +73,9 @@ class Step(NamedTuple):
 
     fields: Fields
     """With a nonlinear model, F, H, Q and R are those of its linear stand-in."""
-    predicted_mean: Array
+    prior_mean: Array
     expected: Array
-    """The predicted measurement."""
+    """The predicted measurement. Like `prior_mean`, it takes δ as zero."""
     gains: Gains
     update: Update
     offered: Update
@@ -66,86 +84,108 @@ class Step(NamedTuple):
     freedom: Array
     """The degrees of freedom of the NIS that was offered."""
     epoch: Any = None
+    tolerance: Tolerance | None = None
+    """In float32, how much rounding the mean can bear."""
+
+    @property
+    def posterior(self) -> Moments:
+        return Moments(self.update.mean, self.gains.correction.posterior, self.update.evidence)
 
 
 def measurement_noise(form: str, known: Any, fields: Fields) -> Any:
     return known or Noise.of(fields.R, form == "sqrt")
 
 
-def _weigh(form: str, placement: Placement, inputs: Any) -> tuple[Any, ...]:
-    mean, spread, fields, probes, noise, gate, expected, innovation = inputs
+class _Reading(NamedTuple):
+    """A measurement, once the user's functions have had their say."""
+
+    prior: Moments
+    fields: Fields
+    probes: Any
+    noise: Any
+    gate: Array | None
+    expected: Array
+    innovation: Array
+
+
+def _weigh(form: str, placement: Placement, reading: _Reading) -> Step:
+    """The step, with only the fields that linearising made, and without its prior."""
+    (mean, spread, evidence), fields, probes, noise, gate, expected, innovation = reading
     linear = Fields()
     if probes is not None:
         line = fit_line(placement, probes)
         linear = Fields(H=line.slope, R=with_scatter(fields.R, line))
+        if evidence is not None:
+            moved = mv(line.slope, jnp.asarray(reading.prior.shift()))
+            expected, innovation = expected - moved, innovation + moved
     fields |= linear
     noise = measurement_noise(form, noise, fields)
-    gains = forward.update_spread(form, spread, fields, noise, ~jnp.isnan(fields.y))
-    update = offered = forward.update_mean(mean, gains, innovation)
-    rejected, freedom = jnp.array(False), gains.correction.precision.rank()
+    gains = forward.update_spread(form, spread, fields, noise, fields.seen())
+    update = offered = forward.update_mean(mean, evidence, gains, innovation)
+    rejected, freedom = jnp.array(False), gains.freedom
     if gate is not None:
         magnitude = forward.magnitude(offered, expected, fields.H, mean)
-        rejected = (offered.nis > entry(gate, freedom)) | forward.contradicts(
-            gains, offered, magnitude
-        )
-        gains = flow.select(rejected, forward.skipped(gains), gains)
-        update = forward.update_mean(mean, gains, innovation)
-    return linear, gains._replace(prior=None), update, offered, rejected, freedom
+        rejected = offered.nis > entry(gate, freedom)
+        rejected |= forward.contradicts(gains, offered, magnitude)
+        missing = forward.skipped(gains), forward.unchanged(offered, mean, evidence)
+        gains, update = flow.select(rejected, missing, (gains, offered))
+    gains = gains._replace(prior=None)
+    return Step(linear, mean, expected, gains, update, offered, rejected, freedom)
 
 
 def take_measurement(
-    form: str, context: Context, mean: Array, spread: Spread, fields: Fields, wrap: Wrap = unwrapped
+    form: str, context: Context, prior: Moments, fields: Fields, wrap: Wrap = unwrapped
 ) -> Step:
     functions, probes = context.functions, None
     if functions is None:
-        expected = forward.expected_measurement(mean, fields)
+        expected = forward.expected_measurement(prior.mean, fields)
         innovation = fields.y - expected
     else:
-        h = partial(functions.measurement, u=fields.u)
-        probes = probe(h, functions.difference, mean, context.sigma(mean, spread, wrap))
+        h, mean = partial(functions.measurement, u=fields.u), prior.total_mean()
+        probes = probe(h, functions.difference, mean, context.sigma(mean, prior.spread, wrap))
         expected = expected_value(context.placement, probes)
         # A user's residual may mix channels, so it must not see the NaN of a missing one.
-        innovation = functions.difference(
-            jnp.where(jnp.isnan(fields.y), expected, fields.y), expected
-        )
-    inputs = (
-        mean,
-        spread,
-        fields._replace(Q=None),
-        probes,
-        context.r,
-        context.gate,
-        expected,
-        innovation,
+        innovation = functions.difference(jnp.where(fields.seen(), fields.y, expected), expected)
+    reading = _Reading(
+        prior, fields._replace(Q=None), probes, context.r, context.gate, expected, innovation
     )
-    linear, gains, *rest = wrap(partial(_weigh, form, context.placement))(inputs)
-    return Step(fields | linear, mean, expected, gains._replace(prior=spread), *rest)
+    step = wrap(partial(_weigh, form, context.placement))(reading)
+    return step._replace(fields=fields | step.fields, gains=step.gains._replace(prior=prior.spread))
 
 
-def _carry_over(placement: Placement, inputs: Any) -> tuple[Array, Spread, Fields]:
-    spread, probes, q, noise = inputs
-    line = fit_line(placement, probes)
-    linear = Fields(F=line.slope, Q=with_scatter(q, line))
-    return line.value, forward.predict_spread(spread, linear, noise, None), linear
+class _Motion(NamedTuple):
+    """A transition, once the user's function has had its say."""
+
+    now: Moments
+    probes: Any
+    q: Array
+    noise: Noise | None
+
+
+def _carry_over(placement: Placement, motion: _Motion) -> tuple[Moments, Fields]:
+    (_, spread, evidence), line = motion.now, fit_line(placement, motion.probes)
+    linear, mean = Fields(F=line.slope, Q=with_scatter(motion.q, line)), line.value
+    if evidence is not None:
+        mean -= mv(line.slope, jnp.asarray(motion.now.shift()))
+    mean = forward.with_delta(mean, spread, evidence, line.slope, None)
+    return Moments(
+        mean, forward.predict_spread(spread, linear, motion.noise, None), evidence
+    ), linear
 
 
 def move(
-    context: Context,
-    mean: Array,
-    spread: Spread,
-    revealed: Any,
-    fields: Fields,
-    wrap: Wrap = unwrapped,
-) -> tuple[Array, Spread, Fields]:
+    context: Context, now: Moments, revealed: Any, fields: Fields, wrap: Wrap = unwrapped
+) -> tuple[Moments, Fields]:
     """The next state, and the fields that took it there. `revealed` is the mean of the process
     noise and its `Coupling`, or None for each."""
     if context.functions is None:
         noise_mean, coupling = revealed
-        mean = forward.expected_state(mean, fields) + (0 if noise_mean is None else noise_mean)
-        return mean, forward.predict_spread(spread, fields, context.q, coupling), fields
-    f = partial(context.functions.transition, u=fields.u)
-    probes = probe(f, jnp.subtract, mean, context.sigma(mean, spread, wrap))
-    mean, spread, linear = wrap(partial(_carry_over, context.placement))(
-        (spread, probes, fields.Q, context.q)
-    )
-    return mean, spread, fields | linear
+        mean = forward.expected_state(now.mean, fields) + (0 if noise_mean is None else noise_mean)
+        mean = forward.with_delta(mean, now.spread, now.evidence, fields.F, coupling)
+        spread = forward.predict_spread(now.spread, fields, context.q, coupling)
+        return Moments(mean, spread, now.evidence), fields
+    f, mean = partial(context.functions.transition, u=fields.u), now.total_mean()
+    probes = probe(f, jnp.subtract, mean, context.sigma(mean, now.spread, wrap))
+    motion = _Motion(now, probes, fields.Q, context.q)
+    ahead, linear = wrap(partial(_carry_over, context.placement))(motion)
+    return ahead, fields | linear

@@ -128,7 +128,7 @@ def test_gradient_in_entries_that_are_exactly_zero(blind_steps):
     in_likelihood, in_mean = jax.jacfwd(found)(0.0)
     close(in_likelihood, (ends[1].log_likelihood - ends[0].log_likelihood) / 2e-7, 1e-6)
     expected = (ends[1].mean - ends[0].mean)[0, 0] / 2e-7
-    close(in_mean, expected if blind_steps == 1 else np.nan, 1e-6)
+    close(in_mean, expected, 1e-6)
 
 
 def test_gradients_when_a_state_stays_flat():

@@ -1,0 +1,55 @@
+"""What users see of one step. Under a diffuse prior, δ is integrated out."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jkf._linalg.products import mv
+from jkf._steps.forward import innovation_cov
+from jkf._steps.update import Step
+
+
+def _mean(step: Step) -> Array:
+    update = step.update
+    return update.mean if update.diffuse is None else update.mean + update.diffuse.shift
+
+
+def _cov(step: Step) -> Array:
+    return (step.gains.diffuse or step.gains.correction.posterior).cov
+
+
+def _predicted_mean(step: Step) -> Array:
+    of_delta = step.update.diffuse
+    return step.prior_mean if of_delta is None else step.prior_mean + of_delta.predicted_shift
+
+
+def _predicted_cov(step: Step) -> Array:
+    gains = step.gains
+    return gains.prior.cov if gains.diffuse is None else gains.diffuse.predicted_cov
+
+
+def _expected_shift(step: Step) -> Array | float:
+    of_delta = step.update.diffuse
+    return 0.0 if of_delta is None else mv(step.fields.H, of_delta.predicted_shift)
+
+
+def expected_measurement(step: Step) -> Array:
+    return step.expected + _expected_shift(step)
+
+
+def _innovation(step: Step) -> Array:
+    return jnp.where(step.fields.seen(), step.offered.innovation - _expected_shift(step), jnp.nan)
+
+
+PER_STEP: dict[str, Callable[[Step], Array]] = {
+    "mean": _mean,
+    "cov": _cov,
+    "predicted_mean": _predicted_mean,
+    "predicted_cov": _predicted_cov,
+    "innovation": _innovation,
+    "innovation_cov": lambda step: innovation_cov(step.gains.prior, step.fields),
+    "gain": lambda step: (step.gains.diffuse or step.gains.correction).gain,
+    "nis": lambda step: step.offered.nis,
+    "rejected": lambda step: step.rejected,
+}

@@ -1,0 +1,156 @@
+"""One step of the smoother's pass back, in halves."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jkf._linalg import flow
+from jkf._linalg.products import clean_product, diagonal, gram, identity, mm, mv
+from jkf._model.fields import Fields
+from jkf._steps import backward, diffuse_backward
+from jkf._steps.backward import Adjoint, Trace
+from jkf._steps.diffuse_backward import Collapse, Columns
+from jkf._steps.forward import Coupling, decoupled
+from jkf._steps.gaussian import Noise, Spread, unbounded
+from jkf._steps.propagate import propagate
+from jkf._steps.smoother import Later, Smoothed, has_lost_digits, smooth_spread
+
+Row = tuple[Array, tuple[Trace, Fields]]
+"""The step's number, what the filter left there, and the per-step fields."""
+
+
+class Context(NamedTuple):
+    constant: Fields
+    collapse: Collapse | None = None
+
+
+class Spreads(NamedTuple):
+    """What the covariance half carries."""
+
+    later: Later
+    columns: Columns | None = None
+    settles: Array | bool = True
+
+
+class Means(NamedTuple):
+    """What the mean half carries."""
+
+    r: Array
+    move: Array
+    """The next state's smoothed mean less its predicted one."""
+    lost_at: Array
+    """The first step that has lost its digits, or -1."""
+    delta: Array | None = None
+
+
+class Terms(NamedTuple):
+    back: Adjoint
+    given_delta: Smoothed
+    cov: Array
+    cross_cov: Array
+    lost: Array
+    xi: tuple[Array, Array] | None
+    """The `from_r` and `from_next` of ξ at the step that collapsed δ, and zeros elsewhere."""
+
+
+class Moments(NamedTuple):
+    mean: Array
+    cov: Array
+    cross_cov: Array
+
+
+def transition(fields: Fields, trace: Trace) -> tuple[Array, Noise]:
+    coupling = None if trace.noise_gain is None else Coupling.of(trace.noise_gain, fields)
+    return decoupled(fields, None, coupling, trace.posterior.factor is not None)
+
+
+def _move_back(
+    r: Array, next_move: Array, back: Adjoint, smoothed: Smoothed, fields: Fields, trace: Trace
+) -> tuple[Array, Array, Array]:
+    """`r` and the move a step earlier, and the smoothed mean."""
+    move = mv(smoothed.from_r, r) + mv(smoothed.from_next, next_move)
+    r = backward.step_back(r, back, fields, trace)[1]
+    return r, move + mv(trace.gain, trace.innovation), trace.mean + move
+
+
+def _uncollapsed(
+    form: str, later: Later, columns: Columns, added: Array, trace: Trace, fields: Fields
+) -> tuple[Later, Columns, tuple[Array, Array]]:
+    """ξ is smoothed as a state would be, with the next state given δ for its process noise."""
+
+    def parted() -> tuple[Later, Columns, tuple[Array, Array]]:
+        predicted = propagate(trace.posterior, *transition(fields, trace))
+        noise = Noise.of(predicted.cov, False)._replace(factor=predicted.factor)
+        eye = identity(added.shape[1], added)
+        standard = Spread(eye, None if predicted.factor is None else eye)
+        xi = smooth_spread(form, later, standard, added, noise)
+        n, own, state = diffuse_backward.uncollapsed(later.n, columns, added, xi.cov, xi.cross_cov)
+        return Later(n, later.cov - gram(state), later.error), own, (xi.from_r, xi.from_next)
+
+    nothing = jnp.zeros_like(added.T)
+    return flow.cond(trace.diffuse.ready, parted, lambda: (later, columns, (nothing, nothing)))
+
+
+def _with_delta(
+    columns: Columns, back: Adjoint, smoothed: Smoothed, fields: Fields, trace: Trace
+) -> tuple[Columns, Array, Array]:
+    """The columns a step earlier, and the two covariances with δ integrated out."""
+
+    def one(delta: Array, r: Array, move: Array) -> tuple[Array, Array, Array]:
+        return _move_back(r, move, back, smoothed, fields, diffuse_backward.of_delta(trace, delta))
+
+    delta = columns.delta
+    r, move, state = jax.vmap(one, 1, 1)(delta.root, columns.r, columns.move)
+    following = mm(back.transition, mm(trace.diffuse.loading, delta.root)) + columns.move
+    flat = clean_product(trace.diffuse.open_loop, delta.null, delta.blur)
+    next_flat = clean_product(fields.F, flat, delta.blur)
+    cov, cross_cov = smoothed.cov + gram(state), smoothed.cross_cov + mm(following, state.T)
+    return (
+        Columns(delta, r, move).one_step_earlier(trace.diffuse),
+        unbounded(cov, clean_product(flat, flat.T, delta.blur)),
+        unbounded(cross_cov, clean_product(next_flat, flat.T, delta.blur)),
+    )
+
+
+@partial(jax.jit, static_argnums=0)
+def covariance_half(form: str, context: Context, carry: Spreads, x: Row) -> tuple[Spreads, Terms]:
+    (later, columns, settles), (trace, now), collapse = carry, x[1], context.collapse
+    fields, xi = context.constant | now | trace.linearized, None
+    f, noise = transition(fields, trace)
+    if columns is not None and collapse is not None:
+        later, columns, xi = _uncollapsed(form, later, columns, collapse.added, trace, fields)
+    back = backward.adjoint(later.n, fields, trace)
+    smoothed = smooth_spread(form, later, trace.posterior, f, noise)
+    cov, cross_cov = smoothed.cov, smoothed.cross_cov
+    if columns is not None:
+        columns, cov, cross_cov = flow.cond(
+            trace.diffuse.active,
+            lambda: _with_delta(columns, back, smoothed, fields, trace),
+            lambda: (columns, cov, cross_cov),
+        )
+        settles = ~trace.diffuse.active
+    seen = lax.stop_gradient((diagonal(cov), smoothed.error, trace.posterior.cov))
+    earlier = Later(back.n, smoothed.cov, None if later.error is None else smoothed.error)
+    terms = Terms(back, smoothed, cov, cross_cov, has_lost_digits(*seen, trace.perfect), xi)
+    return Spreads(earlier, columns, settles), terms
+
+
+@jax.jit
+def mean_half(context: Context, carry: Means, terms: Terms, x: Row) -> tuple[Means, Moments]:
+    (r, move, lost_at, delta), (t, (trace, now)), collapse = carry, x, context.collapse
+    if delta is not None and collapse is not None and terms.xi is not None:
+        (from_r, from_next), total_move, estimate = terms.xi, move, delta
+
+        def parted() -> tuple[Array, Array]:
+            xi = mv(from_r, r) + mv(from_next, total_move)
+            return estimate + mv(collapse.root, xi), total_move - mv(collapse.added, xi)
+
+        revised, move = flow.cond(trace.diffuse.ready, parted, lambda: (estimate, total_move))
+        trace, delta = diffuse_backward.at_estimate(trace, revised)
+    fields = context.constant | now | trace.linearized
+    r, move, mean = _move_back(r, move, terms.back, terms.given_delta, fields, trace)
+    earlier = Means(r, move, jnp.where(terms.lost, t, lost_at), delta)
+    return earlier, Moments(mean, terms.cov, terms.cross_cov)

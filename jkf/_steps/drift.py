@@ -1,0 +1,62 @@
+"""Whether rounding has moved the mean by a hundredth of its standard deviation.
+
+Each step rounds the mean, and the filter forgets that error only as fast as it forgets the data.
+So a large mean with a long memory drifts, although every covariance is right.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jkf._linalg.factor import reciprocal
+from jkf._linalg.products import diagonal, eps, mm, mv
+from jkf._model.fields import Fields
+from jkf._steps.forward import Gains
+
+_ALLOWED = (0.01 / 2) ** 2
+"""The share of a variance that the drift's may have: two of its deviations make the hundredth."""
+_ROUNDING = 1 / 12
+"""The variance of one rounding, in squared units of the last place."""
+
+
+class Tolerance(NamedTuple):
+    """What one step's covariances allow. Drift is a variance, in units of eps²."""
+
+    memory: Array
+    """The share of each state's drift that outlasts the step."""
+    drift: Array
+    magnitude: Array
+    """The largest terms that each innovation may be the difference of."""
+
+
+def tolerance(gains: Gains, fields: Fields) -> Tolerance:
+    before, after = diagonal(gains.prior.cov), diagonal(gains.correction.posterior.cov)
+    persistence = 1.0 if fields.F is None else jnp.sum(jnp.abs(fields.F * fields.F.T), axis=1)
+    memory = jnp.minimum(persistence, 1) * jnp.minimum(after * reciprocal(before), 1) ** 2
+    if gains.diffuse is not None:
+        before, after = diagonal(gains.diffuse.predicted_cov), diagonal(gains.diffuse.cov)
+    # A variance that may fade to zero is no yardstick.
+    lasts = (diagonal(fields.Q) > 0) | ((persistence > 0.999) & ~gains.perfect & (after > 0))
+    variances = jnp.where(lasts, jnp.where(gains.perfect, before, after), jnp.inf)
+    precision, unit = gains.correction.precision.diagonal(), eps(after)
+    return Tolerance(
+        memory,
+        drift=jnp.where(variances > 0, variances, jnp.inf) * (_ALLOWED / unit**2),
+        magnitude=(_ALLOWED / _ROUNDING) ** 0.5 / unit / jnp.sqrt(precision),
+    )
+
+
+def drifted(drift: Array, allowed: Tolerance, mean: Array, magnitude: Array) -> tuple[Array, Array]:
+    """The drift after a step, and whether that or the innovation's rounding is too much."""
+    drift = allowed.memory * drift + _ROUNDING * mean**2
+    return drift, jnp.any(drift > allowed.drift) | jnp.any(magnitude > allowed.magnitude)
+
+
+def is_too_large(mean: Array, cov: Array, fields: Fields, steps: int) -> Array:
+    """The same verdict from the last state alone, which is enough in float64."""
+    own = jnp.sum(fields.H * mm(fields.H, cov), axis=1)
+    variances = own + diagonal(fields.R)
+    memory = jnp.clip(variances * reciprocal(own), 1, steps)
+    error = eps(mean) * mv(jnp.abs(fields.H), jnp.abs(mean)) * memory
+    return jnp.any((diagonal(fields.R) > 0) & (_ROUNDING * error**2 > _ALLOWED * variances))

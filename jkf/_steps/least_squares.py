@@ -1,0 +1,164 @@
+"""Estimating the diffuse part δ by least squares, a few rows at a time.
+
+Each step adds whitened rows W δ ≈ w. The information matrix Σ Wᵀ W is held as a factor, so
+nearly collinear rows cost half the digits that the matrix itself would. A direction too faint to
+resolve is put aside and not decided: later rows can still bring it out.
+
+The rotations carry no derivative. What they leave over is kept instead, so every derivative is
+exact, even where the rank is about to change.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jkf._linalg.factor import ldl, orthogonalize, reciprocal, root
+from jkf._linalg.pivoted import PivotedQR, pivoted_qr
+from jkf._linalg.products import (
+    LOG_2PI,
+    cancelled,
+    clean_product,
+    dot,
+    eps,
+    identity,
+    mm,
+    mv,
+    sandwich,
+)
+
+
+class Posterior(NamedTuple):
+    """How well δ is known: its covariance is root rootᵀ + κ null nullᵀ, as κ grows."""
+
+    root: Array
+    null: Array
+    """Orthonormal columns, or zeros. All directions, while it is `faint`."""
+    blur: Array
+    """The relative rounding error of `null`."""
+    faint: Array
+    """Whether rounding hides which directions the data have fixed."""
+
+
+class Information(NamedTuple):
+    """Σ Wᵀ W = factorᵀ factor + remainder. It does not depend on the data's values."""
+
+    factor: Array
+    remainder: Array
+    sizes: Array
+    """For each column of W, the sum of its terms' squares, which sets its rounding error."""
+    rank: Array
+    log_volume: Array
+    """The log of the integral of exp(-½ δᵀ Σ Wᵀ W δ), over the directions that are fixed."""
+    posterior: Posterior
+
+    @staticmethod
+    def none(size: int, like: Array) -> "Information":
+        eye, zero = identity(size, like), jnp.zeros((), like.dtype)
+        posterior = Posterior(0 * eye, eye, zero + _resolution(like) / 16, jnp.array(False))
+        return Information(0 * eye, 0 * eye, 0 * eye[0], jnp.int32(0), zero, posterior)
+
+
+class Evidence(NamedTuple):
+    """Σ Wᵀ w = factorᵀ rotated + remainder, and the solution."""
+
+    rotated: Array
+    remainder: Array
+    estimate: Array
+    """δ, with no part along the null directions."""
+    misfit: Array
+    """What the rows' own residuals leave out of the sum of squares: zero but for rounding."""
+
+    @staticmethod
+    def none(size: int, like: Array) -> "Evidence":
+        zeros = jnp.zeros(size, like.dtype)
+        return Evidence(zeros, zeros, zeros, zeros[0])
+
+
+class Rotation(NamedTuple):
+    """How the old factor and the new rows, stacked, became the new factor."""
+
+    basis: Array
+    leftover: Array
+    root: Array
+    """A root of δ's covariance, with any part along the null directions."""
+    whitened: Array
+    """The new factor times `root`."""
+
+
+def _resolution(like: Array) -> float:
+    """The share of its terms' size from which a pivot is good to three digits, or more."""
+    return max(600 * eps(like), eps(like) ** 0.7)
+
+
+def _rounding_of_null(qr: PivotedQR, remainder: Array) -> tuple[Array, Array]:
+    """`blur` and `faint`. An exact null direction lies at rounding level, far below the rest."""
+    least = _resolution(remainder)
+    smallest = jnp.min(jnp.where(qr.pivots > 0, qr.pivots, 1))
+    put_aside = jnp.max(jnp.sum(qr.null * mm(remainder, qr.null), axis=0))
+    no_gap = (smallest < least ** (2 / 3)) | (put_aside > (least / 16) ** 2)
+    return least / 16 / smallest, jnp.any(qr.free) & no_gap
+
+
+def _orthonormal(null: Array) -> tuple[Array, Array]:
+    """Orthonormal columns for those that are not zero, and the log of the volume they spanned."""
+    parts = orthogonalize(null.T, jnp.zeros_like(null[0]))[0]
+    mix = parts.unmix.T * reciprocal(root(parts.pivots))[None, :]
+    columns = clean_product(null, mix, 16 * eps(null))
+    return columns, 0.5 * _log_product(parts.pivots)
+
+
+def _log_product(values: Array) -> Array:
+    """Of those that are not zero."""
+    return jnp.sum(jnp.log(jnp.where(values == 0, 1, values)))
+
+
+def add_rows(known: Information, rows: Array, sizes: Array) -> tuple[Information, Rotation]:
+    """The information after whitened `rows`, whose terms' squares add up to `sizes`."""
+    stacked, sizes = jnp.vstack([known.factor, rows]), lax.stop_gradient(known.sizes + sizes)
+    units = 1 / jnp.sqrt(jnp.where(sizes > 0, sizes, 1))
+    qr = pivoted_qr(lax.stop_gradient(stacked) * units[None, :], _resolution(rows))
+    factor = mm(qr.basis.T, stacked)
+    leftover = stacked - mm(qr.basis, factor)
+    remainder = known.remainder + mm(leftover.T, leftover)
+    blur, faint = _rounding_of_null(
+        qr, lax.stop_gradient(remainder) * units[:, None] * units[None, :]
+    )
+
+    # In the coordinates of `rough` the information is nearly I, and is safe to form.
+    rough = units[:, None] * qr.inverse
+    whitened, eye = mm(factor, rough), identity(len(units), rows)
+    near_eye = ldl(mm(whitened.T, whitened) + sandwich(rough.T, remainder))
+    polish = near_eye.unmix.T * reciprocal(root(near_eye.pivots))[None, :]
+    rotation = Rotation(qr.basis, leftover, mm(rough, polish), mm(whitened, polish))
+
+    null = units[:, None] * cancelled(qr.null, 1.0, blur)
+    seen = mm(rotation.whitened.T, mm(factor, null)) + mm(rotation.root.T, remainder, null)
+    # Zero in value: it is how the null directions turn when the model moves.
+    null -= mm(rotation.root, seen - lax.stop_gradient(seen))
+    null, log_null = _orthonormal(null)
+    shortest = rotation.root - mm(null, mm(null.T, rotation.root))
+
+    rank = jnp.sum(~qr.free, dtype=jnp.int32)
+    log_volume = _log_product(units) - _log_product(qr.pivots) - log_null
+    log_volume += 0.5 * (rank.astype(rows.dtype) * LOG_2PI - _log_product(near_eye.pivots))
+    posterior = Posterior(
+        jnp.where(faint, rotation.root, shortest), jnp.where(faint, eye, null), blur, faint
+    )
+    return Information(factor, remainder, sizes, rank, log_volume, posterior), rotation
+
+
+def add_values(
+    known: Evidence, values: Array, information: Information, rotation: Rotation
+) -> tuple[Evidence, Array]:
+    """The evidence after those rows' whitened `values`, and their squared residual."""
+    stacked = jnp.concatenate([known.rotated, values])
+    rotated = mv(rotation.basis.T, stacked)
+    residual = stacked - mv(rotation.basis, rotated)
+    remainder = known.remainder + mv(rotation.leftover.T, residual)
+
+    standardized = mv(rotation.whitened.T, rotated) + mv(rotation.root.T, remainder)
+    gap, solution = rotated - mv(rotation.whitened, standardized), mv(rotation.root, standardized)
+    misfit = dot(gap, gap) + dot(solution, mv(information.remainder, solution) - 2 * remainder)
+    estimate = mv(information.posterior.root, standardized)
+    return Evidence(rotated, remainder, estimate, misfit), dot(residual, residual)
