@@ -5,7 +5,6 @@ Unless `P0` is given, states that wander start diffuse, and ARMA states start st
 
 import math
 from collections.abc import Sequence
-from fractions import Fraction
 from typing import Any
 
 import jax
@@ -18,6 +17,7 @@ from jkf._inference.prior import prior_cov
 from jkf._model.arrays import as_array, as_count, as_floats, common_dtype, concrete
 from jkf._model.base import STATIONARY
 from jkf._model.fields import split_fields
+from jkf._model.harmonics import rotation
 from jkf._model.linear import Model
 
 __all__ = [
@@ -121,15 +121,6 @@ def local_linear_trend(
     return _wandering(m0, P0, F=[[1, 1], [0, 1]], H=[1, 0], Q=[level, slope], R=R)
 
 
-def _rotation(turns: Fraction) -> np.ndarray:
-    """One harmonic's block of F. It depends on the exact fraction, not on how that is written."""
-    if turns == Fraction(1, 2):  # the sine is never seen, so it is left out
-        return np.array([[-1.0]])
-    angle = 2 * math.pi * turns.numerator / turns.denominator
-    cos, sin = (0.0, 1.0) if turns == Fraction(1, 4) else (math.cos(angle), math.sin(angle))
-    return np.array([[cos, sin], [-sin, cos]])
-
-
 def seasonal(
     period: float,
     variance: Any = 0.0,
@@ -155,7 +146,7 @@ def seasonal(
         raise ValueError(
             f"harmonics must be at most half the period, {period:g}, but it is {count}."
         )
-    blocks = [_rotation(harmonic / Fraction(period)) for harmonic in range(1, count + 1)]
+    blocks = [rotation(harmonic, period) for harmonic in range(1, count + 1)]
     h = np.concatenate([np.eye(len(block))[0] for block in blocks])
     return _wandering(m0, P0, F=scipy.linalg.block_diag(*blocks), H=h, Q=variance, R=R)
 

@@ -1,10 +1,14 @@
+import math
+
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 import statsmodels.api as sm
 
 import jkf
 from jkf import gaussian, models
+from jkf._model.harmonics import as_in_version_1
 from tests import reference
 from tests.cases import build, close, full_spec, nile, series
 
@@ -75,6 +79,20 @@ def test_equal_harmonics_are_equal_to_the_bit(period):
     for multiple in (3, 5, 11, 13):
         longer = np.asarray(models.seasonal(multiple * period, harmonics=multiple).F)
         assert longer[-2:, -2:].tolist() == first.tolist()
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("periods", [(4,), (12, 7), (24, 168), (52, 4, 7.5), (365.25, 52.18, 365)])
+def test_seasons_as_checkpoints_of_version_1_know_them(periods, dtype):
+    old, new = [[[1, 1], [0, 1]]], [[[1, 1], [0, 1]]]
+    for period in periods:
+        count = min(int(period // 2), 15)
+        new.append(models.seasonal(period, harmonics=count).F)
+        for harmonic in range(1, count + 1):
+            cos, sin = (f(2 * math.pi * harmonic / period) for f in (math.cos, math.sin))
+            old.append([[-1]] if 2 * harmonic == period else [[cos, sin], [-sin, cos]])
+    old, new = (scipy.linalg.block_diag(*blocks).astype(dtype) for blocks in (old, new))
+    assert as_in_version_1(new).tobytes() == old.tobytes()
 
 
 @pytest.mark.slow

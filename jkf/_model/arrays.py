@@ -30,7 +30,7 @@ def concrete(value: Any) -> np.ndarray | None:
 
 
 def _from_sequence(name: str, items: Sequence[object]) -> Numbers:
-    if all(type(item) in (float, int) for item in items):
+    if all(type(item) in (float, int, bool) for item in items):
         return np.asarray(items)
     rows: list[Any] = [None if is_blank(item) else as_array(name, item) for item in items]
     present = [row for row in rows if row is not None]

@@ -17,7 +17,7 @@ STATIONARY = "stationary"
 
 
 def _read_diffuse(diffuse: Any, states: int) -> tuple[bool, ...]:
-    flags = concrete(diffuse)
+    flags = concrete(as_array("diffuse", diffuse))
     if flags is None or flags.dtype != bool or flags.shape not in ((), (states,)):
         raise ValueError(
             f"diffuse must be True, False, or one Python bool for each of the {states} states, "

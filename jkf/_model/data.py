@@ -135,8 +135,6 @@ def read_inputs(
             check_time_axis("u", u, -2)
         u = None if u is None else _for_jax("u", u)
         width = 1 if u is None or u.ndim <= (steps is not None) else u.shape[-1]
-        names = needed_by.replace("B", "f").replace("D", "h")
-        model._check_functions(None if u is None else np.empty(width), names)
     else:
         width = _input_width(model, u, needed_by)
     if u is None:

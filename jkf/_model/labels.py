@@ -47,6 +47,8 @@ def _kind(index: "pandas.Index") -> str:
 
 def check_time_axis(name: str, value: object, axis: int) -> None:
     """Refuse named dimensions among which time is elsewhere than at `axis`, which is 0 or -2."""
+    if type(value) is np.ndarray:
+        return
     if isinstance(value, list | tuple) and axis < 0 and value and hasattr(value[0], "dims"):
         for series in value:
             check_time_axis(name, series, axis)
@@ -93,6 +95,8 @@ def _check_batch_order(y: "xarray.DataArray", u: "xarray.DataArray") -> None:
 
 def check_same_times(y: object, u: object) -> None:
     """Refuse to pair rows whose labels differ. `u` may go on after `y`, as in a forecast."""
+    if not hasattr(u, "index") and not hasattr(u, "dims"):
+        return
     if is_from(y, "xarray", "DataArray") and is_from(u, "xarray", "DataArray"):
         _check_batch_order(y, u)  # type: ignore[arg-type]
     ours, theirs = _time_labels(y), _time_labels(u)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jkf._linalg.lyapunov import lyapunov_sum
+from jkf._linalg.lyapunov import solve_lyapunov
 from jkf._linalg.products import identity, zero_outside
 from jkf._linalg.solve import solve
 from jkf._model.arrays import concrete
@@ -22,7 +22,9 @@ def stationary_mean(
     driven = jnp.any(jnp.where(np.outer(settles, ~settles), f, 0) != 0)
     eye, f = identity(len(f), f), zero_outside(settles, f)
     f = f - np.diag(~settles).astype(f.dtype) if continuous else f
-    unstable = jnp.isnan(lyapunov_sum(continuous, lax.stop_gradient(f), jnp.zeros_like(f))[0, 0])
+    # Stability is judged as for the covariance, so that the two fail together.
+    cov = solve_lyapunov(lax.stop_gradient(f), jnp.zeros_like(f), continuous=continuous)
+    unstable = jnp.isnan(cov[0, 0])
     if offset is None:
         mean = jnp.zeros_like(f[0])
     else:
