@@ -70,7 +70,7 @@ def _read(timestamps: object) -> Numbers:
     if times.dtype.kind not in "mM":
         return as_array("timestamps", timestamps)
     if isinstance(timestamps, np.ma.MaskedArray):
-        times = timestamps.filled(times.dtype.type("NaT"))
+        times = np.where(np.ma.getmaskarray(timestamps), np.array("NaT", times.dtype), times)
     return times.astype(times.dtype.newbyteorder("="))
 
 

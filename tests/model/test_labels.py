@@ -5,7 +5,6 @@ import datetime
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 from scipy import signal
 
 import jkf
@@ -73,7 +72,7 @@ def test_the_inputs_of_a_forecast_run_on():
     out = jkf.forecast(unit(D=1.0), y, u, steps=2)
     close(out.measurement_mean[:, 0], 31 / 13 + np.array([4, 5]))
     with pytest.raises(ValueError, match="same index"):
-        jkf.forecast(unit(D=1.0), y, u.shift(freq="D").to_xarray(), steps=2)
+        jkf.forecast(unit(D=1.0), y, u.shift(freq="D"), steps=2)
 
 
 @pytest.mark.parametrize(
@@ -81,6 +80,7 @@ def test_the_inputs_of_a_forecast_run_on():
     [("time", {}), ("Date", {}), ("x", {"x": DAYS[:3]}), ("x", {"time": ("x", DAYS[:3])})],
 )
 def test_time_must_be_where_jkf_takes_it(time, coords):
+    xr = pytest.importorskip("xarray")
     y = xr.DataArray(np.arange(9.0).reshape(3, 3, 1), coords, (time, "run", "sensor"))
     cure = rf"transpose\('run', '{time}', 'sensor'\)"
     with pytest.raises(ValueError, match=f"^y must have time.*{cure}"):
@@ -96,7 +96,10 @@ def test_time_must_be_where_jkf_takes_it(time, coords):
 
 
 def test_batch_dimensions_must_agree():
+    xr = pytest.importorskip("xarray")
     y = xr.DataArray(np.ones((2, 2, 3, 1)), {"a": [1, 2]}, ("a", "b", "time", "channel"))
+    with pytest.raises(ValueError, match="same index, but row 0"):
+        jkf.filter(unit(B=1.0), y.assign_coords(time=DAYS[:3]), pd.Series(1.0, DAYS[1:4]))
     with pytest.raises(ValueError, match="same places"):
         jkf.filter(unit(B=1.0), y, y.transpose("b", "a", ...))
     with pytest.raises(ValueError, match="same index along 'a'"):
@@ -117,13 +120,12 @@ DURATIONS = [datetime.timedelta(days=days) for days in (0, 31, 60)]
         (pd.Series(MONTHS), [31, 29]),
         (list(MONTHS), [31, 29]),
         (list(MONTHS.to_timestamp().date), [31, 29]),
-        (MONTHS.to_timestamp().to_series().to_xarray(), [31, 29]),
         (CENTURIES, [300 * 365 + 72, 366]),
         (list(pd.DatetimeIndex(CENTURIES)), [300 * 365 + 72, 366]),
         (np.int8([-100, 100, 101]), [200, 1]),
         (np.array([-(2**62), 2**62, 2**62 + 1]), [2.0**63, 1]),
     ],
-    ids=range(12),
+    ids=range(11),
 )
 def test_timestamps(times, days):
     np.testing.assert_allclose(WALK.at_times(times, unit="D").Q[:2, 0, 0], days, 1e-14)

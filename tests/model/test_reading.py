@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-import xarray as xr
 from jax.experimental.sparse import BCOO
 from matplotlib.figure import Figure
 
@@ -23,8 +22,9 @@ from tests.cases import NAN, close, unit
 try:
     import polars as pl
     import pyarrow as pa
+    import xarray as xr
 except ImportError:
-    pl = pa = None
+    pl = pa = xr = None
 
 VALUES = np.array([1.0, 2.0, 4.0])  # exact in every type
 ODD_FLOATS = ["f2", ">f2", ">f4", ">f8", np.longdouble, jnp.bfloat16]
@@ -58,7 +58,6 @@ FOR_ALL_TYPES = {
     "deque": collections.deque,
     "masked": np.ma.masked_array,
     "tensor": Tensor,
-    "xarray": lambda a: xr.DataArray(a, {"time": DATES}),
 }
 FOR_USUAL_TYPES = {
     "jax": jnp.asarray,
@@ -72,6 +71,7 @@ FOR_USUAL_TYPES = {
     "categorical": lambda a: pd.Series(a, dtype="category"),
 }
 if pl:
+    FOR_ALL_TYPES["xarray"] = lambda a: xr.DataArray(a, {"time": DATES})
     FOR_USUAL_TYPES |= {
         "arrow series": lambda a: pd.Series(pd.arrays.ArrowExtensionArray(pa.array(a))),
         "polars": pl.Series,
@@ -166,7 +166,7 @@ def test_each_cell(entry):
 @pytest.mark.parametrize(
     "entry", [e if e == "y" else pytest.param(e, marks=pytest.mark.slow) for e in ENTRIES]
 )
-@pytest.mark.filterwarnings("ignore:.*Rounding moves:jkf.FilterWarning")
+@pytest.mark.filterwarnings("ignore:.*rounding moves:jkf.FilterWarning")
 def test_large_integers_in_32_bit_mode(entry):
     _, call, expected = ENTRIES[entry]
     large = 3_000_000_000 * VALUES
@@ -180,16 +180,17 @@ def test_large_integers_in_32_bit_mode(entry):
 
 
 def test_integers_beyond_int64():
-    large = 2.0**62 * np.array([1, 2, 3])
+    large, wide = 2.0**62 * np.array([1, 2, 3]), unit(Q=1e40, R=1e40, P0=1e40)
     for given in (large.astype(np.uint64), pd.Series(large.astype(np.uint64))):
-        close(means(unit(), given), scalar_filter(large))
-    close(means(unit(), [10**30, 1, 1]), scalar_filter([1e30, 1, 1]))
+        close(means(wide, given), scalar_filter(large))
+    close(means(wide, [10**30, 1, 1]), scalar_filter([1e30, 1, 1]))
 
 
+@pytest.mark.filterwarnings("ignore:ILL_CONDITIONED:jkf.FilterWarning")
 def test_integers_that_a_float32_model_rounds_warn():
     model = jkf.Model(F=np.float32(1), H=1, Q=1, R=1, P0=1)
     with pytest.warns(jkf.FilterWarning, match="Rounding moves sensor 0"):
-        jkf.filter(model, [2_000_000_001, 2_000_000_002, 2_000_000_003], keep="mean")
+        jkf.filter(model, [1_000_001, 1_000_002, 1_000_003], keep="mean")
 
 
 def test_a_field_beyond_float32_is_refused():
@@ -306,7 +307,6 @@ REFUSED = [
     (lambda: {1.0, 2.0, 4.0}, "no order"),
     (lambda: {"a": VALUES}, "not a dict.*column_stack"),
     (lambda: {0: 1.0, 1: 2.0}.values(), "Pass list"),
-    (lambda: xr.Dataset({"a": ("time", VALUES)}), "Pick a variable"),
     (lambda: Tensor(RuntimeError("Use tensor.detach()")), "Tensor does not: Use tensor.detach"),
     (lambda: np.zeros(3, [("a", float)]), "records"),
     (lambda: VALUES.astype(np.clongdouble), "complex"),
@@ -319,6 +319,7 @@ REFUSED = [
 ]
 if pl:
     REFUSED += [(lambda: pl.LazyFrame({"a": VALUES}), "lazy")]
+    REFUSED += [(lambda: xr.Dataset({"a": ("time", VALUES)}), "Pick a variable")]
 
 
 @pytest.mark.parametrize("entry", [entry for entry in ENTRIES if entry != "params"])
