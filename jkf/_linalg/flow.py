@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.core import ShapedArray
 
 Carry = TypeVar("Carry")
+Result = TypeVar("Result")
 
 _UNROLL_UP_TO = 3
 
@@ -43,6 +44,17 @@ def _aligner(*thunks: Callable[[], Any]) -> Callable[[Carry], Carry]:
 def alike(tree: Carry) -> Carry:
     """The tree with each leaf varying over every mesh axis that any leaf does."""
     return _aligner(lambda: tree)(tree)
+
+
+def on_automatic_axes(function: Callable[[Carry], Result], argument: Carry) -> Result:
+    """`function(argument)`, with any explicit mesh axes left to XLA.
+
+    Along an explicit axis, `vmap` cannot batch a loop or a branch that holds a constant.
+    """
+    axes = jax.sharding.get_abstract_mesh().explicit_axes
+    if not axes:
+        return function(argument)
+    return jax.sharding.auto_axes(function, axes=axes, out_sharding=jax.P())(argument)
 
 
 def cond(predicate: Any, if_true: Callable[[], Carry], if_false: Callable[[], Carry]) -> Carry:
@@ -84,7 +96,8 @@ def sweep(count: int, body: Callable[[Any, Carry], Carry], init: Carry) -> Carry
         for i in range(count):
             init = body(i, init)
         return init
-    counted = scan(lambda c, _: ((c[0] + 1, body(*c)), None), (0, init), None, length=count)
+    start = (jax.numpy.asarray(0), init)
+    counted = scan(lambda c, _: ((c[0] + 1, body(*c)), None), start, None, length=count)
     return counted[0][1]
 
 

@@ -7,7 +7,7 @@ Derivatives are those of the plain job.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax import lax
@@ -27,6 +27,7 @@ from jkf._loop.recursion import (
 from jkf._loop.sharding import over_all_devices
 from jkf._loop.tiles import run_sharing_gains
 
+Tree = TypeVar("Tree")
 Job = Callable[[Runner, Any], Any]
 
 
@@ -73,7 +74,8 @@ def fastest(function: Callable[[Any], Any], *, own_arithmetic: bool = True) -> C
     """
     compiled = jax.jit(function)
     on_cpu = batching_in_turn(compiled, own_arithmetic=own_arithmetic)
-    return lambda problem: lax.platform_dependent(problem, cpu=on_cpu, default=compiled)
+    routed = partial(lax.platform_dependent, cpu=on_cpu, default=compiled)
+    return partial(flow.on_automatic_axes, routed)
 
 
 def _run_in_parts(recursion: Recursion, *args: Any, reverse: bool = False) -> Any:
@@ -116,12 +118,19 @@ def jvp_of_moving(function: Callable[[Any], Any], primal: Any, tangent: Any) -> 
     return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
 
 
+def _varying_with_problem(job: Job, runner: Runner, problem: Tree) -> Tree:
+    """Inside `shard_map` all routes must give one type, even to a result that is a constant."""
+    return flow.alike((problem, job(runner, problem)))[1]
+
+
 def run_job(job: Job, problem: Any, *, share_gains: bool = False, no_gaps: bool = False) -> Any:
     """`job(runner, problem)`. `share_gains` suits jobs that make one pass forward.
 
     `no_gaps` promises complete data, which spares compiling the route for different gaps.
     The problem is a pytree that says which routes suit it, as `_inference.problem.Problem` does.
     """
+
+    job = partial(_varying_with_problem, job)
 
     def routed(runner: Runner, problem: Any) -> Any:
         return problem.by_shortest_route(partial(job, runner))
@@ -137,4 +146,4 @@ def run_job(job: Job, problem: Any, *, share_gains: bool = False, no_gaps: bool 
     def fast(problem: Any) -> Any:
         return lax.platform_dependent(problem, cpu=on_cpu, default=partial(routed, run_every_step))
 
-    return with_derivative_of(plain, fast, problem)
+    return flow.on_automatic_axes(partial(with_derivative_of, plain, fast), problem)

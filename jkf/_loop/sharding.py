@@ -41,21 +41,19 @@ def on_their_mesh(leaves: list[jax.Array]) -> AbstractContextManager[object]:
 
 
 def _placement(batch: Tree, marks: Tree) -> tuple[AbstractMesh, tuple[str, ...]] | None:
-    """The mesh that batched leaves live on, and its axes that their first axis can go over."""
+    """The mesh that batched leaves are explicitly split over, and the axes of their first axis."""
     marked = jax.tree.map(lambda leaf, mark: leaf if mark else None, batch, marks)
     for sharding in (jax.typeof(leaf).sharding for leaf in jax.tree.leaves(marked)):
-        mesh, first = sharding.mesh, sharding.spec[0] if len(sharding.spec) else None
-        # Under automatic axes the type does not say how the data lie, so all axes are used.
-        axes = mesh.auto_axes if first is None else first if isinstance(first, tuple) else (first,)
-        if mesh.size > 1 and axes and not mesh.manual_axes:
-            return mesh, tuple(axes)
+        first = sharding.spec[0] if len(sharding.spec) else None
+        if first and sharding.mesh.size > 1 and not sharding.mesh.manual_axes:
+            return sharding.mesh, first if isinstance(first, tuple) else (first,)
     return None
 
 
 def where_the_data_lie(
     on_shard: Callable[[int, Any], Any], size: int, marks: Any, batch: Any
 ) -> Any:
-    """`on_shard(size, batch)`, with each device taking its own series if the batch is on a mesh.
+    """`on_shard(size, batch)`, with each device taking its own series if their type says so.
 
     Left to itself, XLA would gather the whole batch on every device to loop over it.
     """
@@ -68,7 +66,7 @@ def where_the_data_lie(
 def over_all_devices(
     on_shard: Callable[[int, Tree], Result], size: int, marks: Tree, batch: Tree
 ) -> Result:
-    """`where_the_data_lie`, also if the program proves to be split only when it is lowered."""
+    """`where_the_data_lie`, also on automatic axes, where types do not say how the data lie."""
 
     def among(mesh: AbstractMesh | None, batch: Tree) -> Result:
         if mesh is None:

@@ -58,3 +58,14 @@ def test_constant_arguments_do_not_upset_the_kernel():
     expected = reference.kalman_filter(spec | {"Q": q, "P0": q}, y).log_likelihood
     close(jax.jit(lambda: value(1.0))(), expected)
     close(jax.jit(jax.value_and_grad(value))(1.0)[0], expected)
+
+
+def test_a_checkpointed_pass_back_goes_into_a_kernel(switch):
+    def slopes(x):
+        step = jax.checkpoint(lambda total, a: (total + a * jax.lax.rsqrt(a), None))
+        return jax.grad(lambda x: jax.lax.scan(step, 0.0, x)[0])(x)
+
+    x, run = np.arange(1.0, 6), jax.jit(lambda x: jkf._loop.kernel.as_one_kernel(slopes, x))
+    covered = jax.__version_info__[:2] in jkf._loop.kernel.COVERED_VERSIONS
+    assert ("xla_cpu_small_call" in run.lower(x).as_text()) == (switch and covered)
+    close(run(x), 0.5 / np.sqrt(x))

@@ -4,6 +4,8 @@ import pytest
 from jax.sharding import AxisType
 
 import jkf
+from jkf._loop.kernel import COVERED_VERSIONS
+from tests import reference
 from tests.cases import close, unit
 
 Y = 2 * np.random.default_rng(0).normal(size=(6, 50, 1))
@@ -45,3 +47,65 @@ def test_fits_of_sharded_data(kind, independent):
 def test_sizes_need_not_divide():
     run = jax.jit(lambda y: jkf.log_likelihood(unit(), y[:5]))
     close(run(spread(Y, AxisType.Auto)), jkf.log_likelihood(unit(), Y[:5]))
+
+
+def smoothed_by_reference(ys):
+    spec = {name: np.eye(1) for name in ("F", "H", "Q", "R", "P0")} | {"m0": np.zeros(1)}
+    return np.array([reference.kalman_smoother(spec, y).mean for y in ys])
+
+
+def smoothed(y):
+    return jkf.smooth(unit(), y).mean
+
+
+def compiled_to(program, *arguments):
+    """The result, which must come from one kernel, and whether any data were gathered."""
+    lowered = program.lower(*arguments)
+    compiled = lowered.compile()
+    covered = jax.__version_info__[:2] in COVERED_VERSIONS
+    assert ("xla_cpu_small_call" in lowered.as_text()) == covered
+    return compiled(*arguments), "all-gather" in compiled.as_text()
+
+
+@pytest.mark.parametrize("how", ["in_shardings", "out_shardings", "combined"])
+def test_sharding_that_tracing_cannot_see_keeps_the_kernel_and_the_shards(how):
+    ones = spread(np.ones_like(Y), AxisType.Auto)
+    if how == "combined":
+        found, gathers = compiled_to(jax.jit(lambda w, y: w * smoothed(y)), ones, Y)
+    else:
+        found, gathers = compiled_to(jax.jit(smoothed, **{how: ones.sharding}), Y)
+    close(found, smoothed_by_reference(Y))
+    assert not gathers
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_a_set_mesh_keeps_the_kernel(kind):
+    with jax.set_mesh(spread(Y, kind).sharding.mesh):
+        for y in (Y, spread(Y, kind)):
+            close(compiled_to(jax.jit(smoothed), y)[0], smoothed_by_reference(Y))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+def test_a_series_sharded_in_time(kind):
+    found, _ = compiled_to(jax.jit(smoothed), spread(Y[0, :48], kind))
+    close(found, smoothed_by_reference(Y[:1, :48])[0])
+
+
+@pytest.mark.slow
+def test_a_shard_map_that_leaves_an_axis_to_xla():
+    mesh = jax.make_mesh((1, 3), ("manual", "runs"), (AxisType.Auto,) * 2)
+    specs = {"in_specs": jax.P("manual"), "out_specs": jax.P("manual")}
+    with jax.set_mesh(mesh):
+        run = jax.jit(jax.shard_map(smoothed, **specs, axis_names={"manual"}))
+        close(run(jax.device_put(Y, jax.P("runs"))), smoothed_by_reference(Y))
+
+
+@pytest.mark.slow
+def test_vmap_along_an_explicit_axis():
+    y = spread(Y[:, :5], AxisType.Explicit)
+    with jax.set_mesh(y.sharding.mesh):
+        found, gathers = compiled_to(jax.jit(jax.vmap(smoothed)), y)
+    close(found, smoothed_by_reference(Y[:, :5]))
+    assert not gathers

@@ -1,0 +1,1 @@
+"""Calls × kinds of model × forms × batching × stacks of transformations."""
