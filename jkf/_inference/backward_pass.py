@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from jkf._inference.problem import Problem
 from jkf._model.fields import Fields
 from jkf._steps.backward import DiffuseTrace, Trace
+from jkf._steps.gaussian import Spread
 from jkf._steps.update import Step
 
 
@@ -43,7 +44,7 @@ def leave_trace(needs: Needs, step: Step) -> Trace:
         noise_gain=step.gains.noise_gain,
         innovation=step.update.innovation,
         mean=step.update.mean if needs.state else None,
-        posterior=correction.posterior._replace(diffuse=None) if needs.state else None,
+        posterior=Spread(*correction.posterior[:2]) if needs.state else None,
         linearized=Fields(**{name: getattr(step.fields, name) for name in names}),
         observed=step.gains.observed if needs.observed else None,
         perfect=step.gains.perfect if needs.smoothing else None,

@@ -128,6 +128,8 @@ def prepare(problem: Problem, form: str) -> tuple[Context, Moments, Tally]:
         if problem.functions is None:
             spread = anchored(spread, constant, problem.varying, len(problem.varying.y))
         spread = in_form(spread, form)
+        if (constant | problem.varying).gain is not None:
+            spread = spread._replace(error=None)
     if problem.variances is not None:
         constant = constant._replace(R=None)
     if (constant | problem.varying).N is None or constant.present() >= set("QRN"):

@@ -24,7 +24,7 @@ from jkf._model.fields import Fields
 from jkf._model.status import Loss, Status
 from jkf._steps import drift, forward
 from jkf._steps.gaussian import Spread
-from jkf._steps.smoother import Later, has_lost_digits
+from jkf._steps.smoother import Later, rounding_of_n
 from jkf._steps.update import Context, Moments, Step, move, take_measurement, unwrapped
 
 
@@ -116,7 +116,7 @@ def parallel_pass(problem: Problem, form: str, record: Callable[[Step], Any]) ->
 
     def step(before: Affine, exact: Array, t: Array, now: Fields) -> Any:
         own = fresh.with_fault(forward.worst((exact, Status.NEEDS_NOISE)), t)
-        carry = Moments(before.mean, Spread(before.cov)), own
+        carry = Moments(before.mean, Spread(before.cov, error=start.spread.error)), own
         after, seen = whole_step(form, unwrapped, context, carry, None, (t, now))
         return after, seen.tolerance, record(seen)
 
@@ -135,16 +135,16 @@ def parallel_pass(problem: Problem, form: str, record: Callable[[Step], Any]) ->
 
 
 def parallel_pass_back(
-    form: str, context: smoothing_step.Context, next_cov: Array, xs: Any
+    context: smoothing_step.Context, next_cov: Array, xs: Any
 ) -> tuple[smoothing_step.Moments, Array]:
     """Each recursion is affine in what comes from the next step, so each is a running total."""
     zero = jnp.zeros_like(next_cov)
 
     @jax.vmap
-    def steps(n: Array, cov: Array, r: Array, move: Array, x: Any) -> Any:
+    def steps(n: Array, n_error: Array, cov: Array, r: Array, move: Array, x: Any) -> Any:
         row, means = (jnp.int32(0), x), Means(r, move, jnp.int32(-1))
-        later = Spreads(Later(n, cov, None))
-        spreads, terms = smoothing_step.covariance_half(form, context, later, row)
+        later = Spreads(Later(n, cov, n_error, None))
+        spreads, terms = smoothing_step.covariance_half(context, later, row)
         return spreads.later, terms, *smoothing_step.mean_half(context, means, terms, row)
 
     def from_next(parts: Affine, last_cov: Array) -> tuple[Array, Array]:
@@ -154,13 +154,19 @@ def parallel_pass_back(
 
     traces = xs[0]
     no_cov, no_mean = jnp.zeros_like(traces.posterior.cov), jnp.zeros_like(traces.mean)
-    own, terms, means, _ = steps(no_cov, no_cov, no_mean, no_mean, xs)
-    r, n = from_next(Affine(terms.back.closed_loop.mT, means.r, own.n), zero)
-    own, terms, means, _ = steps(n, no_cov, r, no_mean, xs)
+    own, terms, means, _ = steps(no_cov, no_cov, no_cov, no_mean, no_mean, xs)
+    loops = terms.back.closed_loop
+    r, n = from_next(Affine(loops.mT, means.r, own.n), zero)
+    fresh = jax.vmap(rounding_of_n)(n, loops, own.n)
+    n_error = from_next(Affine(lax.stop_gradient(loops).mT, no_mean, fresh), zero)[1]
+    own, terms, means, _ = steps(n, n_error, no_cov, r, no_mean, xs)
     move, cov = from_next(Affine(terms.given_delta.from_next, means.move, own.cov), next_cov)
-    _, terms, _, moments = steps(n, cov, r, move, xs)
+    _, terms, _, moments = steps(n, n_error, cov, r, move, xs)
 
-    smoothed, filtered = lax.stop_gradient((terms.given_delta, traces.posterior.cov))
+    smoothed = lax.stop_gradient(terms.given_delta)
     errors = running_total(Affine(smoothed.from_next, no_mean, smoothed.error), reverse=True).cov
-    variances = jax.vmap(diagonal)(smoothed.cov)
-    return moments, _first(jax.vmap(has_lost_digits)(variances, errors, filtered, traces.perfect))
+
+    def is_lost(cov: Array, error: Array, x: Any) -> Array:
+        return smoothing_step.is_lost(cov, error, context.constant | x[1], x[0])
+
+    return moments, _first(jax.vmap(is_lost)(smoothed.cov, errors, xs))

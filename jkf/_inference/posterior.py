@@ -49,7 +49,7 @@ def _smoothing_error(form: str, problem: Problem, traces: Trace, key: Array) -> 
         functions=None,
     )
     out = traced_pass(run_every_step, form, simulated)
-    return pass_back(run_every_step, form, simulated, out)[0].mean
+    return pass_back(run_every_step, simulated, out)[0].mean
 
 
 @partial(jax.jit, static_argnames=("form", "draws"))
@@ -59,7 +59,7 @@ def _sample(key: Array, arguments: Arguments, form: str, draws: int) -> tuple[Ar
 
     def one(problem: Problem, keys: Array) -> tuple[Array, Verdict]:
         out = traced_pass(run_every_step, form, problem, observed=True)
-        moments, lost_at = pass_back(run_every_step, form, problem, out)
+        moments, lost_at = pass_back(run_every_step, problem, out)
         errors = jax.vmap(partial(_smoothing_error, form, problem, out.records))(keys)
         flat = jnp.isinf(jnp.diagonal(moments.cov, axis1=1, axis2=2))
         draws = jnp.where(flat, jnp.nan, moments.mean)[None] + errors

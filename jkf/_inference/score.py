@@ -112,7 +112,7 @@ def scored_pass(
 ) -> tuple[Outcome, Score]:
     needs = Needs(state=bool(wanted & {"F", "H"}))
     out = forward_pass(run, problem, form, partial(leave_trace, needs))
-    (mean, (cov, _, diffuse), evidence), constant = out.ahead, problem.constant
+    (mean, (cov, _, diffuse, _), evidence), constant = out.ahead, problem.constant
 
     recursion = Recursion(
         partial(_covariance_half, wanted),

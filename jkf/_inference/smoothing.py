@@ -57,7 +57,7 @@ def _knowing_nothing_later(
 ) -> tuple[Spreads, Means]:
     zero = jnp.zeros_like(next_cov)
     columns = delta and Columns.at_the_end(delta, len(zero))
-    spreads = Spreads(Later(zero, next_cov, zero), columns, jnp.array(True))
+    spreads = Spreads(Later(zero, next_cov, zero, zero), columns, jnp.array(True))
     return spreads, Means(zero[0], zero[0], jnp.int32(-1), estimate)
 
 
@@ -73,27 +73,23 @@ def _inputs(problem: Problem, out: Outcome) -> tuple[Context, Any]:
     return context, (out.records, problem.varying._replace(y=None))
 
 
-def pass_back(
-    run: Runner | None, form: str, problem: Problem, out: Outcome
-) -> tuple[Moments, Array]:
+def pass_back(run: Runner | None, problem: Problem, out: Outcome) -> tuple[Moments, Array]:
     """The smoothed moments, and the first step that has lost its digits, or -1."""
     (context, xs), (_, spread, evidence) = _inputs(problem, out), out.ahead
     if run is None:
-        return parallel_pass_back(form, context, spread.cov, xs)
+        return parallel_pass_back(context, spread.cov, xs)
     delta = spread.diffuse and spread.diffuse.information.posterior
     start = _knowing_nothing_later(spread.cov, delta, evidence and evidence.estimate)
-    half = partial(smoothing_step.covariance_half, form)
-    recursion = Recursion(half, smoothing_step.mean_half, epoch_pattern(problem), _watched)
+    halves = smoothing_step.covariance_half, smoothing_step.mean_half
+    recursion = Recursion(*halves, epoch_pattern(problem), _watched)
     _, means, moments = run(recursion, context, *start, xs, reverse=True)
     return moments, means.lost_at
 
 
-def _with_fixed_lag(
-    run: Runner, form: str, lag: int, problem: Problem, out: Outcome
-) -> tuple[Moments, Array]:
+def _with_fixed_lag(run: Runner, lag: int, problem: Problem, out: Outcome) -> tuple[Moments, Array]:
     """A short pass back to each step. Those within `lag` of the end share the last window."""
     windows = len(problem.varying.y) - lag
-    back = Recursion(partial(smoothing_step.covariance_half, form), smoothing_step.mean_half)
+    back = Recursion(smoothing_step.covariance_half, smoothing_step.mean_half)
 
     def window(inputs: tuple[Context, Any], first: Any) -> tuple[Moments, Array]:
         context, xs = inputs
@@ -133,10 +129,10 @@ def _job(
 ) -> tuple[SmoothResult, Array]:
     if run is None or lag is None or lag >= len(problem.varying.y) - 1:
         out = traced_pass(run, form, problem)
-        moments, lost_at = pass_back(run, form, problem, out)
+        moments, lost_at = pass_back(run, problem, out)
     else:
         out = traced_pass(run, form, problem, every_start=True)
-        moments, lost_at = _with_fixed_lag(run, form, lag, problem, out)
+        moments, lost_at = _with_fixed_lag(run, lag, problem, out)
     (mean, cov, cross_cov), verdict = moments, judged(out.verdict, moments, lost_at)
     return SmoothResult(
         mean, cov, cross_cov[:-1], out.log_likelihood, verdict.status, verdict.failed_step

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jkf._linalg import flow
-from jkf._linalg.products import clean_product, diagonal, gram, identity, mm, mv
+from jkf._linalg.factor import ldl
+from jkf._linalg.products import clean_product, diagonal, eps, gram, identity, mm, mv, sandwich
 from jkf._model.fields import Fields
 from jkf._steps import backward, diffuse_backward
 from jkf._steps.backward import Adjoint, Trace
@@ -16,7 +17,8 @@ from jkf._steps.diffuse_backward import Collapse, Columns
 from jkf._steps.forward import Coupling, decoupled
 from jkf._steps.gaussian import Noise, Spread, unbounded
 from jkf._steps.propagate import propagate
-from jkf._steps.smoother import Later, Smoothed, has_lost_digits, smooth_spread
+from jkf._steps.rounding import negligible_beside_noise
+from jkf._steps.smoother import Later, Smoothed, has_lost_digits, rounding_of_n, smooth_spread
 
 Row = tuple[Array, tuple[Trace, Fields]]
 """The step's number, what the filter left there, and the per-step fields."""
@@ -64,7 +66,7 @@ class Moments(NamedTuple):
 
 def transition(fields: Fields, trace: Trace) -> tuple[Array, Noise]:
     coupling = None if trace.noise_gain is None else Coupling.of(trace.noise_gain, fields)
-    return decoupled(fields, None, coupling, trace.posterior.factor is not None)
+    return decoupled(fields, None, coupling, factored=True)
 
 
 def _move_back(
@@ -77,18 +79,22 @@ def _move_back(
 
 
 def _uncollapsed(
-    form: str, later: Later, columns: Columns, added: Array, trace: Trace, fields: Fields
+    later: Later, columns: Columns, added: Array, trace: Trace, fields: Fields
 ) -> tuple[Later, Columns, tuple[Array, Array]]:
     """ξ is smoothed as a state would be, with the next state given δ for its process noise."""
 
     def parted() -> tuple[Later, Columns, tuple[Array, Array]]:
         predicted = propagate(trace.posterior, *transition(fields, trace))
-        noise = Noise.of(predicted.cov, False)._replace(factor=predicted.factor)
+        cov, factor = lax.stop_gradient(predicted.cov), predicted.factor
+        parts = ldl(cov, eps(cov) * diagonal(cov))
+        noise = Noise(
+            predicted.cov, parts.pivots == 0, parts.factor() if factor is None else factor
+        )
         eye = identity(added.shape[1], added)
-        standard = Spread(eye, None if predicted.factor is None else eye)
-        xi = smooth_spread(form, later, standard, added, noise)
+        standard = Spread(eye, eye)
+        xi = smooth_spread(later, standard, added, noise)
         n, own, state = diffuse_backward.uncollapsed(later.n, columns, added, xi.cov, xi.cross_cov)
-        return Later(n, later.cov - gram(state), later.error), own, (xi.from_r, xi.from_next)
+        return later._replace(n=n, cov=later.cov - gram(state)), own, (xi.from_r, xi.from_next)
 
     nothing = jnp.zeros_like(added.T)
     return flow.cond(trace.diffuse.ready, parted, lambda: (later, columns, (nothing, nothing)))
@@ -115,15 +121,24 @@ def _with_delta(
     )
 
 
-@partial(jax.jit, static_argnums=0)
-def covariance_half(form: str, context: Context, carry: Spreads, x: Row) -> tuple[Spreads, Terms]:
+def is_lost(cov: Array, error: Array, fields: Fields, trace: Trace) -> Array:
+    cov, fields, filtered = lax.stop_gradient((cov, fields, diagonal(trace.posterior.cov)))
+    judge = partial(has_lost_digits, diagonal(cov), error, filtered)
+    lost = judge(jnp.zeros_like(filtered))
+    return flow.cond(
+        lost & trace.perfect, lambda: judge(negligible_beside_noise(fields, fields.H)), lambda: lost
+    )
+
+
+@jax.jit
+def covariance_half(context: Context, carry: Spreads, x: Row) -> tuple[Spreads, Terms]:
     (later, columns, settles), (trace, now), collapse = carry, x[1], context.collapse
     fields, xi = context.constant | now | trace.linearized, None
     f, noise = transition(fields, trace)
     if columns is not None and collapse is not None:
-        later, columns, xi = _uncollapsed(form, later, columns, collapse.added, trace, fields)
+        later, columns, xi = _uncollapsed(later, columns, collapse.added, trace, fields)
     back = backward.adjoint(later.n, fields, trace)
-    smoothed = smooth_spread(form, later, trace.posterior, f, noise)
+    smoothed = smooth_spread(later, trace.posterior, f, noise)
     cov, cross_cov = smoothed.cov, smoothed.cross_cov
     if columns is not None:
         columns, cov, cross_cov = flow.cond(
@@ -132,9 +147,14 @@ def covariance_half(form: str, context: Context, carry: Spreads, x: Row) -> tupl
             lambda: (columns, cov, cross_cov),
         )
         settles = ~trace.diffuse.active
-    seen = lax.stop_gradient((diagonal(cov), smoothed.error, trace.posterior.cov))
-    earlier = Later(back.n, smoothed.cov, None if later.error is None else smoothed.error)
-    terms = Terms(back, smoothed, cov, cross_cov, has_lost_digits(*seen, trace.perfect), xi)
+
+    def n_error() -> Array:
+        inherited = sandwich(lax.stop_gradient(back.closed_loop).T, later.n_error)
+        return inherited + rounding_of_n(later.n, back.closed_loop, back.n)
+
+    doubt = flow.cond(smoothed.doubts_n, n_error, lambda: jnp.zeros_like(later.n_error))
+    earlier = Later(back.n, smoothed.cov, doubt, None if later.error is None else smoothed.error)
+    terms = Terms(back, smoothed, cov, cross_cov, is_lost(cov, smoothed.error, fields, trace), xi)
     return Spreads(earlier, columns, settles), terms
 
 

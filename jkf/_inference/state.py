@@ -95,7 +95,9 @@ def prior_moments(model: Any) -> tuple[Moments, Array]:
 
 
 def in_form(spread: Spread, form: str) -> Spread:
-    """The spread with a factor if the form carries one, and without if not."""
+    """The spread as a filter carries it: with its error, and a factor if the form has one."""
+    if spread.error is None:
+        spread = spread._replace(error=jnp.zeros_like(lax.stop_gradient(spread.cov)))
     if form != "sqrt":
         return spread._replace(factor=None)
     if spread.factor is not None:

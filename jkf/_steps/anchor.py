@@ -14,7 +14,7 @@ from jkf._linalg import flow
 from jkf._linalg.factor import reciprocal, triangularize
 from jkf._linalg.products import diagonal, gram, identity, mm, mv, sandwich
 from jkf._model.fields import Fields
-from jkf._steps.gaussian import Spread
+from jkf._steps.gaussian import Spread, passed_on
 
 HORIZON = 1024
 """How many steps to look ahead for the reading that sees a state best."""
@@ -22,8 +22,7 @@ HORIZON = 1024
 
 def _first_reading(f: Array, h_squared: Array, q: Array, r: Array, p: Array) -> Array:
     """The information that one step's readings hold on each state, were the others known."""
-    driven = flow.sweep(len(q), lambda _, x: jnp.where(x > 0, x, mv(f**2, x)), q)
-    noise = r + mv(h_squared, driven)
+    noise = r + mv(h_squared, passed_on(q, f**2))
     direct = mv(h_squared.T, reciprocal(noise))
     # A sensor with no noise of any kind takes its scale from the states that it shares.
     borrowed = mv(h_squared, p + reciprocal(direct))
@@ -73,8 +72,7 @@ def anchored(spread: Spread, constant: Fields, varying: Fields, steps: int = HOR
         factor = spread.factor
         if factor is not None:
             factor = triangularize(lax.stop_gradient(jnp.hstack([factor, added])))
-        return Spread(
-            spread.cov + gram(added), factor, diffuse._replace(anchored=diffuse.anchored | found)
-        )
+        done = diffuse._replace(anchored=diffuse.anchored | found)
+        return spread._replace(cov=spread.cov + gram(added), factor=factor, diffuse=done)
 
     return flow.cond(jnp.any(pending), add_variance, lambda: spread)

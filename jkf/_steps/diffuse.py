@@ -199,7 +199,7 @@ def predict_spread(ahead: Spread, before: Diffuse, f: Array, transition: Array) 
         if factor is not None:
             factor = triangularize(lax.stop_gradient(jnp.hstack([factor, added])))
         after = before._replace(active=no, ready=no, loading=loading, change=eye)
-        return Spread(ahead.cov + gram(added), factor, after)
+        return ahead._replace(cov=ahead.cov + gram(added), factor=factor, diffuse=after)
 
     return flow.cond(
         before.active,

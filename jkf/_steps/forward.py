@@ -15,7 +15,7 @@ from jkf._linalg.factor import is_semidefinite, ldl
 from jkf._linalg.products import clean_product, diagonal, eps, gram, mm, mv, sandwich, symmetrize
 from jkf._model.fields import Fields
 from jkf._model.status import Status
-from jkf._steps import diffuse, fixed_gain, many_sensors
+from jkf._steps import diffuse, fixed_gain, many_sensors, rounding
 from jkf._steps.conditioning import condition
 from jkf._steps.diffuse import DiffuseGains, DiffuseUpdate
 from jkf._steps.gaussian import Correction, Noise, Spread, unbounded
@@ -75,9 +75,23 @@ def noise_status(fields: Fields, names: set[str]) -> Array:
     return worst(*((~is_semidefinite(cov), Status.NOT_A_COVARIANCE) for cov in covariances))
 
 
+def _with_error(
+    prior: Spread, correction: Correction, fields: Fields, h: Array, perfect: Array, exact: Array
+) -> Correction:
+    error, lost = rounding.after_update(prior, correction, fields, h, perfect)
+    if correction.slack is not None:
+        lost |= flow.cond(
+            exact,
+            lambda: rounding.drops_information(prior, correction, h, fields.R),
+            lambda: jnp.array(False),
+        )
+    posterior = correction.posterior._replace(error=error)
+    return correction._replace(posterior=posterior, lost=correction.lost | lost)
+
+
 def update_spread(form: str, prior: Any, fields: Fields, noise: Any, observed: Array) -> Gains:
     h = jnp.where(observed[:, None], fields.H, 0)
-    faults, perfect, given_delta = [], jnp.array(False), prior and prior._replace(diffuse=None)
+    faults, perfect, given_delta = [], jnp.array(False), prior and Spread(*prior[:2])
     if isinstance(noise, many_sensors.SeparateNoise):
         correction = many_sensors.condition(form, given_delta, h, noise, observed)
     else:
@@ -86,7 +100,7 @@ def update_spread(form: str, prior: Any, fields: Fields, noise: Any, observed: A
             correction = condition(form, given_delta, h, noise)
         else:
             gain = jnp.where(observed[None, :], fields.gain, 0)
-            correction = fixed_gain.condition(form, prior, h, noise, gain)
+            correction = fixed_gain.condition(form, given_delta, h, noise, gain)
         if form == "information":
             faults.append((jnp.any(noise.exact & observed), Status.NEEDS_NOISE))
 
@@ -94,6 +108,8 @@ def update_spread(form: str, prior: Any, fields: Fields, noise: Any, observed: A
     if correction.slack is not None:
         correction = correction._replace(slack=jnp.where(observed, correction.slack, jnp.inf))
         has_exact = jnp.any(correction.slack < jnp.inf)
+    if prior is not None and prior.error is not None:
+        correction = _with_error(prior, correction, fields, h, perfect, has_exact)
     if prior is not None:
         finite = jnp.isfinite(jnp.sum(diagonal(correction.posterior.cov)))
         faults += [(correction.lost, Status.ILL_CONDITIONED), (~finite, Status.NOT_FINITE)]
@@ -142,6 +158,8 @@ def predict_spread(
         return None
     transition, noise = decoupled(fields, noise, coupling, spread.factor is not None)
     ahead = propagate(spread, transition, noise)
+    if spread.error is not None:
+        ahead = ahead._replace(error=rounding.after_prediction(spread, ahead, transition))
     if spread.diffuse is None:
         return ahead
     return diffuse.predict_spread(ahead, spread.diffuse, fields.F, transition)

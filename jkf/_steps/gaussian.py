@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jkf._linalg import flow
 from jkf._linalg.factor import ldl, root, rounding
 from jkf._linalg.products import LOG_2PI, clean_product, diagonal, dot, gram, mm, mv, zero_outside
 from jkf._steps.least_squares import Information
@@ -48,6 +49,8 @@ class Spread(NamedTuple):
     """In the square-root form, C with C Cᵀ = cov. Derivatives travel in `cov` alone."""
     diffuse: Any = None
     """A `Diffuse`, under a diffuse prior."""
+    error: Any = None
+    """A bound on the rounding error of `cov`, where a filter follows that."""
 
     def finite(self) -> Array:
         """The covariance, but for the directions that are still flat."""
@@ -131,6 +134,8 @@ class Correction(NamedTuple):
     None if no channel can be."""
     lost: Array
     """Whether rounding left a variance with fewer than two digits."""
+    rounding: Any = None
+    """The error that this update alone left in each state's variance."""
 
 
 def corrected(
@@ -140,6 +145,7 @@ def corrected(
     floors: Array,
     exact: Array,
     posterior: Spread,
+    rounding: Array,
     lost: Any = False,
 ) -> Correction:
     """Assemble a correction from the unmixed innovations' variances, 0 for those left out.
@@ -157,12 +163,18 @@ def corrected(
         log_scale=jnp.sum(logs),
         slack=jnp.where(exact & ~used, 8 * root(lax.stop_gradient(floors)), jnp.inf),
         lost=lost | jnp.any(~exact & (variances <= floors)),
+        rounding=lax.stop_gradient(rounding),
     )
 
 
 def innovation_sizes(cov: Array, h: Array, noise_cov: Array) -> Array:
     """The size of the terms that add up to each innovation variance."""
     return mv(h**2, diagonal(cov)) + diagonal(noise_cov)
+
+
+def passed_on(sizes: Array, links: Array) -> Array:
+    """Each state's own size, or for a state without one, the first that reaches it."""
+    return flow.sweep(len(sizes), lambda _, x: jnp.where(x > 0, x, mv(links, x)), sizes)
 
 
 def drop_level(floors: Array, exact: Array) -> Array:

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jkf._linalg.factor import ldl, orthogonalize, reciprocal, root, rounding
-from jkf._linalg.products import diagonal, gram, identity, mm
+from jkf._linalg.products import diagonal, eps, gram, identity, mm
 from jkf._steps.gaussian import Correction, Noise, Spread, corrected
-from jkf._steps.joseph import lost_in_rounding
 
 
 def condition(prior: Spread, h: Array, noise: Noise) -> Correction:
@@ -28,10 +27,7 @@ def condition(prior: Spread, h: Array, noise: Noise) -> Correction:
     s = orthogonalize(jnp.hstack([identity(m, h), z]), jnp.zeros_like(r.pivots))[0]
     unmix = root(r.pivots)[:, None] * mm(s.unmix, whiten)
     floors = rounding(h) * jnp.sum((mm(unmix, h)) ** 2 * diagonal(prior.cov)[None, :], axis=1)
-    # Rounding in P itself matters to a channel that looks along one of its narrow directions.
-    blurred = jnp.sum(mm(whiten, h) ** 2 * diagonal(prior.cov)[None, :], axis=1)
-    lost = jnp.any(rounding(h) * blurred > 1 + jnp.sum(z**2, axis=1))
-    lost |= jnp.any(rounding(h) * floors > s.pivots * r.pivots)
-    cov = gram(after)
-    lost |= jnp.any(lost_in_rounding(prior.cov, cov, gain, h))
-    return corrected(gain, unmix, s.pivots * r.pivots, 0 * floors, r.pivots == 0, Spread(cov), lost)
+    lost = jnp.any(rounding(h) * floors > s.pivots * r.pivots)
+    cov, variances = gram(after), s.pivots * r.pivots
+    errors = eps(h) * diagonal(cov) + (16 * eps(h)) ** 2 * diagonal(prior.cov)
+    return corrected(gain, unmix, variances, 0 * floors, r.pivots == 0, Spread(cov), errors, lost)

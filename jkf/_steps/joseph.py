@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jkf._linalg import flow
 from jkf._linalg.factor import ldl, reciprocal, rounding
@@ -32,17 +32,6 @@ def after_gain(cov: Array, gain: Array, h: Array, noise_cov: Array) -> Array:
     return symmetrize(half - mm(mm(half, h.T) - mm(gain, noise_cov), gain.T))
 
 
-def lost_in_rounding(before: Array, after: Array, gain: Array, h: Array) -> Array:
-    """Which states' variances the update took down to its own rounding error."""
-    kept = jnp.abs(1 - jnp.sum(gain * h.T, axis=1))
-    return diagonal(after) < rounding(after) * (kept + 4 * eps(after)) * diagonal(before)
-
-
-def without_residue(cov: Array, known: Array) -> Array:
-    """Set what is known exactly to exactly zero. Its derivative stays."""
-    return cov - lax.stop_gradient(cov - zero_outside(~known, cov))
-
-
 def _optimal_gain(cov: Array, h: Array, noise: Noise) -> tuple[Array, Array, Array, Array]:
     """K = P Hᵀ S⁻¹, then S's unmixing matrix, its pivots, and their rounding errors."""
     cross = mm(h, cov)
@@ -60,7 +49,7 @@ def _one_by_one(cov: Array, h: Array, noise: Noise) -> Correction:
     first_sizes = innovation_sizes(cov, h, noise.cov)
 
     def take_in(i: Any, carry: Any) -> Any:
-        before, gains, unmix, variances, floors, lost = carry
+        before, gains, unmix, variances, floors, errors = carry
         row, own_noise, perfect = entry(loadings, i), entry(r.pivots, i), entry(exact, i)
         cross = mv(before, row)
         variance = dot(row, cross) + own_noise
@@ -69,21 +58,26 @@ def _one_by_one(cov: Array, h: Array, noise: Noise) -> Correction:
         variance = jnp.where(variance <= drop_level(floor, perfect), 0, variance)
         gain = cross * reciprocal(variance)
         after = after_gain(before, gain[:, None], row[None], own_noise[None, None])
-        unresolved = lost_in_rounding(before, after, gain[:, None], row[None])
         unmixed = entry(r.unmix, i) - mv(gains.T, row)
+        kept = jnp.abs(1 - gain * row) + 4 * eps(cov)
+        fresh = eps(cov) * kept * diagonal(before)
+        known = perfect & (diagonal(after) < 64 * fresh)
+        # Earlier channels' errors pass through I - gain row. Only their diagonal is kept.
+        passed = row**2 * errors
+        errors = kept**2 * errors + gain**2 * jnp.maximum(jnp.sum(passed) - passed, 0) + fresh
         return (
-            zero_outside(~(unresolved & perfect), after),
+            zero_outside(~known, after),
             gains + outer(gain, unmixed),
             with_entry(unmix, i, unmixed),
             with_entry(variances, i, variance),
             with_entry(floors, i, floor),
-            lost | (jnp.any(unresolved) & ~perfect),
+            errors + jnp.where(known, jnp.abs(diagonal(after)), eps(cov) * diagonal(after)),
         )
 
     nothing = jnp.zeros_like(r.pivots)
-    start = (cov, jnp.zeros_like(h.T), r.unmix, nothing, nothing, jnp.array(False))
-    after, gain, unmix, variances, floors, lost = flow.sweep(len(h), take_in, start)
-    return corrected(gain, unmix, variances, floors, exact, Spread(after), lost)
+    start = (cov, jnp.zeros_like(h.T), r.unmix, nothing, nothing, jnp.zeros_like(cov[0]))
+    after, gain, unmix, variances, floors, errors = flow.sweep(len(h), take_in, start)
+    return corrected(gain, unmix, variances, floors, exact, Spread(after), errors)
 
 
 def all_at_once(
@@ -94,10 +88,11 @@ def all_at_once(
     after, least = after_update(cov, gain, h, noise.cov), eps(cov) ** 0.25
     cancels = jnp.any(diagonal(after) < least * diagonal(cov))
     cancels |= jnp.any(variances < least * floors / rounding(cov))
+    errors = eps(cov) * diagonal(cov)
     return flow.cond(
         cancels,
         lambda: _one_by_one(cov, h, noise),
-        lambda: corrected(gain, unmix, variances, floors, noise.exact, Spread(after)),
+        lambda: corrected(gain, unmix, variances, floors, noise.exact, Spread(after), errors),
     )
 
 

@@ -55,7 +55,7 @@ class Information(NamedTuple):
     @staticmethod
     def none(size: int, like: Array) -> "Information":
         eye, zero = identity(size, like), jnp.zeros((), like.dtype)
-        posterior = Posterior(0 * eye, eye, zero + _resolution(like) / 16, jnp.array(False))
+        posterior = Posterior(0 * eye, eye, zero + 8 * eps(like), jnp.array(False))
         return Information(0 * eye, 0 * eye, 0 * eye[0], jnp.int32(0), zero, posterior)
 
 
@@ -97,7 +97,8 @@ def _rounding_of_null(qr: PivotedQR, remainder: Array) -> tuple[Array, Array]:
     smallest = jnp.min(jnp.where(qr.pivots > 0, qr.pivots, 1))
     put_aside = jnp.max(jnp.sum(qr.null * mm(remainder, qr.null), axis=0))
     no_gap = (smallest < least ** (2 / 3)) | (put_aside > (least / 16) ** 2)
-    return least / 16 / smallest, jnp.any(qr.free) & no_gap
+    blur = (8 * eps(remainder) + 4 * jnp.sqrt(jnp.abs(put_aside))) / smallest
+    return blur, jnp.any(qr.free) & no_gap
 
 
 def _orthonormal(null: Array) -> tuple[Array, Array]:

@@ -11,13 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jkf._linalg import flow
-from jkf._linalg.factor import reciprocal
+from jkf._linalg.factor import ldl, reciprocal
 from jkf._linalg.products import diagonal, eps, identity, mm, mv, sandwich, symmetrize
 from jkf._steps.conditioning import condition
-from jkf._steps.gaussian import Noise, Spread
-
-MOST_ERROR = 0.01
-"""The share of a variance that may be rounding error."""
+from jkf._steps.gaussian import Correction, Noise, Spread
+from jkf._steps.rounding import MOST_ERROR, unit, with_diagonal
 
 
 class Later(NamedTuple):
@@ -25,8 +23,10 @@ class Later(NamedTuple):
 
     n: Array
     cov: Array
+    n_error: Array
+    """A bound on the rounding error of `n`. Zero unless that has lately mattered."""
     error: Array | None
-    """A bound on the rounding error of `cov`. None if the choice of formula must not use it."""
+    """The same of `cov`. None if the choice of formula must not use it."""
 
 
 class Smoothed(NamedTuple):
@@ -36,49 +36,81 @@ class Smoothed(NamedTuple):
     from_next: Array
     """The mean moves by `from_r @ r + from_next @ (the next state's move)`."""
     error: Array
+    doubts_n: Array
+    """Whether the error of `n` is worth following to the step before."""
 
 
-def smooth_spread(form: str, later: Later, filtered: Spread, f: Array, noise: Noise) -> Smoothed:
+def _given_next(filtered: Spread, f: Array, noise: Noise) -> Correction:
+    """By factors in every form: the predicted covariance may have no digits left of Q."""
+    if filtered.factor is None:
+        cov = lax.stop_gradient(filtered.cov)
+        filtered = Spread(filtered.cov, ldl(cov, eps(cov) * diagonal(cov)).factor())
+    return condition("sqrt", filtered, f, noise)
+
+
+def _error_of_conditioning(
+    given: Correction, later: Later, filtered: Spread, f: Array, noise: Noise
+) -> Array:
+    gain, variances = given.gain, diagonal(filtered.cov)
+    kept = identity(len(gain), gain) - mm(gain, f)
+    error = mm(gain * (eps(gain) * jnp.abs(diagonal(later.cov)))[None, :], gain.T)
+    error += mm(kept * (unit(filtered) * variances)[None, :], kept.T)
+    # Without process noise nothing is left once the next state is known, however P was rounded.
+    left = diagonal(given.posterior.cov) + mv(gain**2, diagonal(noise.cov))
+    error = with_diagonal(error, jnp.minimum(given.rounding, left) + eps(gain) ** 2 * variances)
+    return error if later.error is None else error + sandwich(gain, later.error)
+
+
+def smooth_spread(later: Later, filtered: Spread, f: Array, noise: Noise) -> Smoothed:
     """The state before the transition `f`, by the formula that keeps more digits."""
     carried = mm(f, filtered.cov)
     weighted = mm(later.n, carried)
-    cov = symmetrize(filtered.cov - mm(carried.T, weighted))
-    nothing, eye, unit = jnp.zeros_like(carried.T), identity(len(cov), cov), eps(cov)
-    variances = lax.stop_gradient(diagonal(filtered.cov))
-    terms = variances + lax.stop_gradient(mv(carried.T**2, diagonal(later.n)))
+    cov, nothing = symmetrize(filtered.cov - mm(carried.T, weighted)), jnp.zeros_like(carried.T)
+    variances, found = lax.stop_gradient((diagonal(filtered.cov), diagonal(cov)))
+    terms = variances + lax.stop_gradient(mv(carried.T**2, jnp.abs(diagonal(later.n))))
+
+    def cancels(errors: Array) -> Array:
+        return jnp.any((errors > eps(cov) ** 0.75 * found) & (variances > 0))
 
     def by_subtraction() -> Smoothed:
         cross = carried - mm(mm(carried, f.T) + noise.cov, weighted)
-        return Smoothed(cov, cross, carried.T, nothing, 4 * unit * eye * terms[None, :])
+        error = with_diagonal(jnp.zeros_like(cov), 2 * eps(cov) * terms)
+        return Smoothed(cov, cross, carried.T, nothing, error, jnp.array(False))
 
-    def error_of(gain: Array) -> Array:
-        own = unit**2 if form == "sqrt" else unit
-        predicted = mv(f**2, variances) + diagonal(noise.cov)
-        fresh = unit * jnp.abs(diagonal(later.cov)) + own * predicted
-        kept = eye - mm(gain, f)
-        error = mm(gain * fresh[None, :], gain.T) + mm(kept * (own * variances)[None, :], kept.T)
-        return error if later.error is None else error + sandwich(gain, later.error)
+    def by_the_better() -> Smoothed:
+        other = by_subtraction()
+        inherited = sandwich(lax.stop_gradient(carried).T, later.n_error)
+        doubts = cancels(diagonal(inherited) + eps(cov) * terms)
+        other = other._replace(error=other.error + inherited, doubts_n=doubts)
 
-    def by_conditioning() -> Smoothed:
-        given_next = condition("sqrt" if form == "sqrt" else "joseph", filtered, f, noise)
+        given_next = _given_next(filtered, f, noise)
         gain = given_next.gain
         cross = mm(later.cov, gain.T)
-        cov = symmetrize(given_next.posterior.cov + mm(gain, cross))
-        out = Smoothed(cov, cross, nothing, gain, lax.stop_gradient(error_of(gain)))
+        error = _error_of_conditioning(*lax.stop_gradient((given_next, later, filtered, f, noise)))
+        own = symmetrize(given_next.posterior.cov + mm(gain, cross))
+        out = Smoothed(own, cross, nothing, gain, error, doubts)
         if later.error is None:
-            return out
-        other = by_subtraction()
-        weights = reciprocal(jnp.maximum(jnp.abs(diagonal(other.cov)), diagonal(other.error)))
-        worse = jnp.max(weights * diagonal(out.error)) > jnp.max(weights * diagonal(other.error))
-        return flow.select(worse, other, out)
+            return flow.select(doubts, out, other)
+        return flow.select(_share_of_error(out) < _share_of_error(other), out, other)
 
-    cancels = jnp.any((diagonal(cov) < unit**0.25 * terms) & (variances > 0))
-    return flow.cond(cancels, by_conditioning, by_subtraction)
+    doubtful = cancels(eps(cov) * terms) | jnp.any(diagonal(later.n_error) > 0)
+    return flow.cond(doubtful, by_the_better, by_subtraction)
 
 
-def has_lost_digits(variances: Array, error: Array, filtered: Array, perfect: Array) -> Array:
-    """Whether a smoothed variance has fewer than two digits. After a `perfect` reading, one may
-    truly be zero."""
+def _share_of_error(smoothed: Smoothed) -> Array:
+    """Summed over the states, of which one without any digits counts as 1."""
+    variances, errors = lax.stop_gradient((diagonal(smoothed.cov), diagonal(smoothed.error)))
+    return jnp.sum(errors * reciprocal(jnp.maximum(variances, errors)))
+
+
+def rounding_of_n(n: Array, closed_loop: Array, earlier: Array) -> Array:
+    """What one step back, from `n` to `earlier`, adds to the error."""
+    n, closed_loop, earlier = lax.stop_gradient((n, closed_loop, earlier))
+    sizes = mv(closed_loop.T**2, jnp.abs(diagonal(n))) + jnp.abs(diagonal(earlier))
+    return with_diagonal(jnp.zeros_like(n), eps(n) * sizes)
+
+
+def has_lost_digits(variances: Array, error: Array, filtered: Array, negligible: Array) -> Array:
+    """Whether a smoothed variance has fewer than two digits, and that is not `negligible`."""
     errors = diagonal(error)
-    zero = perfect & (errors < eps(errors) ** 0.5 * jnp.abs(diagonal(filtered)))
-    return jnp.any((errors > MOST_ERROR * variances) & (diagonal(filtered) > 0) & ~zero)
+    return jnp.any((errors > MOST_ERROR * variances) & (errors > negligible) & (filtered > 0))

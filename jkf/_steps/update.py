@@ -146,9 +146,7 @@ def take_measurement(
         expected = expected_value(context.placement, probes)
         # A user's residual may mix channels, so it must not see the NaN of a missing one.
         innovation = functions.difference(jnp.where(fields.seen(), fields.y, expected), expected)
-    reading = _Reading(
-        prior, fields._replace(Q=None), probes, context.r, context.gate, expected, innovation
-    )
+    reading = _Reading(prior, fields, probes, context.r, context.gate, expected, innovation)
     step = wrap(partial(_weigh, form, context.placement))(reading)
     return step._replace(fields=fields | step.fields, gains=step.gains._replace(prior=prior.spread))
 

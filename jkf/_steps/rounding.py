@@ -1,0 +1,105 @@
+"""Following the rounding error of the covariance from step to step.
+
+An error made while a covariance is wide stays when the covariance shrinks, unless a measurement
+looks along it. It moves as the covariance does under a fixed gain, so one more matrix bounds it.
+That matrix is zero, and costs next to nothing, except after a step that cancelled many digits.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jkf._linalg import flow
+from jkf._linalg.factor import reciprocal, rounding
+from jkf._linalg.products import diagonal, eps, identity, mm, mv, sandwich
+from jkf._model.fields import Fields
+from jkf._steps.gaussian import Correction, Spread, passed_on
+
+MOST_ERROR = 0.004
+"""The share of a variance that may be rounding error. A mean is then off by a hundredth of a
+standard deviation, once the innovation is 2.5 of its own."""
+
+
+def unit(spread: Spread) -> float:
+    """The relative rounding of a variance. A factor's is squared, but counts against the root."""
+    return eps(spread.cov) if spread.factor is None else (16 * eps(spread.cov)) ** 2
+
+
+def _matters(error: Array, variances: Array, spread: Spread) -> Array:
+    """Whether an error is worth following: whether it is that of many roundings."""
+    return jnp.any(error > unit(spread) * eps(error) ** -0.25 * variances)
+
+
+def with_diagonal(matrix: Array, added: Array) -> Array:
+    return matrix + identity(len(added), matrix) * added[None, :]
+
+
+def negligible_beside_noise(fields: Fields, h: Array) -> Array:
+    """With a perfect sensor a variance may truly be zero. This much error in it is no fault."""
+    noise = diagonal(fields.Q)
+    if fields.F is not None:
+        noise = passed_on(noise, fields.F**2)
+    level = jnp.where(noise > 0, eps(h) ** 0.5 / 4 * noise, jnp.inf)
+    sharpest = jnp.max(h**2 * reciprocal(diagonal(fields.R))[:, None], axis=0)
+    return jnp.minimum(level, jnp.where(sharpest > 0, MOST_ERROR * reciprocal(sharpest), jnp.inf))
+
+
+def after_update(
+    prior: Spread, correction: Correction, fields: Fields, h: Array, perfect: Array
+) -> tuple[Array, Array]:
+    """The error of the posterior, and whether it or an innovation has lost its digits."""
+    prior, correction, fields, h = lax.stop_gradient((prior, correction, fields, h))
+    before, after, precision = (
+        diagonal(prior.cov),
+        diagonal(correction.posterior.cov),
+        correction.precision,
+    )
+    fresh = correction.rounding + unit(prior) * after
+
+    def followed() -> tuple[Array, Array]:
+        error = with_diagonal(
+            prior.error, jnp.maximum(unit(prior) * before - diagonal(prior.error), 0)
+        )
+        kept, white = identity(len(before), h) - mm(correction.gain, h), precision.whiten(h)
+        in_innovations = jnp.sum(white * mm(white, error), axis=1)
+        error = with_diagonal(sandwich(kept, error), fresh)
+        errors = diagonal(error)
+        # A state without noise can pass through zero variance with no reading at all.
+        doubtful = (errors > MOST_ERROR * after) & ((diagonal(fields.Q) > 0) | (2 * after < before))
+        doubtful &= flow.cond(
+            perfect & jnp.any(doubtful),
+            lambda: errors > negligible_beside_noise(fields, h),
+            lambda: doubtful,
+        )
+        lost = jnp.any(doubtful) | jnp.any(in_innovations > MOST_ERROR)
+        narrow = _matters(jnp.sum(in_innovations), jnp.ones(()), prior)
+        return jnp.where(narrow | _matters(errors, after, prior), error, 0), lost
+
+    blur = unit(prior) * mv(h**2, before) * precision.diagonal()
+    follow = jnp.any(diagonal(prior.error) > 0) | _matters(fresh, after, prior)
+    follow |= _matters(blur, jnp.ones_like(blur), prior)
+    return flow.cond(follow, followed, lambda: (prior.error, jnp.array(False)))
+
+
+def after_prediction(posterior: Spread, ahead: Spread, f: Array) -> Array:
+    posterior, ahead, f = lax.stop_gradient((posterior, ahead, f))
+    fresh = unit(posterior) * mv(f**2, diagonal(posterior.cov))
+    follow = jnp.any(diagonal(posterior.error) > 0) | _matters(fresh, diagonal(ahead.cov), ahead)
+    return flow.cond(
+        follow, lambda: with_diagonal(sandwich(f, posterior.error), fresh), lambda: posterior.error
+    )
+
+
+def drops_information(prior: Spread, correction: Correction, h: Array, r: Array) -> Array:
+    """Whether a channel was taken to repeat others, when it only nearly does.
+
+    Its own row of H, less theirs, shows a difference that is lost in the square, the variance.
+    """
+    prior, correction, h, r = lax.stop_gradient((prior, correction, h, r))
+    unmix, weights = correction.precision
+    rows, variances = mm(unmix, h), diagonal(prior.cov)
+    own = jnp.sum(rows * mm(rows, prior.cov), axis=1) + jnp.sum(unmix * mm(unmix, r), axis=1)
+    sizes = mv(unmix**2, mv(h**2, variances) + diagonal(r))
+    floors = rounding(h) * (mv(rows**2, variances) + mv(unmix**2, diagonal(r)))
+    floors += (8 * eps(h)) ** 2 * sizes * jnp.maximum(jnp.max(sizes * weights), 1)
+    floors += 4 * jnp.sum(rows * mm(rows, prior.error), axis=1)
+    return jnp.any((correction.slack < jnp.inf) & (own > floors))
