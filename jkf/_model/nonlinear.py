@@ -169,9 +169,6 @@ class NonlinearModel(BaseModel):
                 f"but it is {points}."
             )
 
-    def _check_functions(self, u: Any, names: str = "fh") -> None:
-        """Left to `_as_of_now`, which traces them anyway."""
-
     def _as_of_now(self, u: Array | np.ndarray | None, names: str = "fh") -> Self:
         n, m, own = len(self.diffuse), self.sensors, vars(self)["Q"]
         signatures = dict.fromkeys(names, self._signature(n, None if u is None else u.shape[-1]))

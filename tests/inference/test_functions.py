@@ -175,10 +175,8 @@ def test_an_equal_new_lambda_compiles_nothing():
 
     jitted = jax.jit(updated)
     updated(build(2.0)), jitted(build(2.0))
-    state = jkf.init(build(2.0))
     with compiling_nothing():
-        found = [updated(build(2.0)), jitted(build(2.0))]
-        found.append(jkf.update(build(5.0), state, Y)[0].mean[0])
+        found = [updated(build(2.0)), jitted(build(2.0)), updated(build(5.0))]
     close(found, posterior_mean(np.array([2, 2, 5])))
 
 
@@ -247,6 +245,14 @@ def test_models_with_equal_functions_stack():
     ]:
         with pytest.raises(ValueError, match="h is"):
             jkf.stack([model_of(one), model_of(other)])
+
+
+def test_stacking_compares_functions_as_they_are_now():
+    before, plain = model_of(amplify), model_of(lambda x, u, p: 1.0 * x)
+    globals()["GAIN"] = 3.0
+    assert jkf.stack([before, model_of(amplify)]).h is amplify
+    with pytest.raises(ValueError, match="h is"):
+        jkf.stack([before, plain])
 
 
 def test_copies_keep_the_structure_and_the_functions():
