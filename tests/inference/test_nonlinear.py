@@ -43,6 +43,7 @@ def test_a_linear_model_gives_the_linear_results(method):
     close(score.params["F"].sum(), slope(moved), 1e-7)
 
 
+@pytest.mark.slow
 def test_a_gated_batch_in_float32():
     other, y = SPEC | {"F": -SPEC["F"]}, Y.copy()
     y[2] = 1e3
