@@ -20,6 +20,7 @@ from jkf._steps import diffuse, drift, forward
 from jkf._steps.anchor import anchored
 from jkf._steps.forward import Gains
 from jkf._steps.gaussian import Noise, Spread
+from jkf._steps.linearize import with_status
 from jkf._steps.many_sensors import SeparateNoise
 from jkf._steps.update import (
     Context,
@@ -114,8 +115,9 @@ def whole_step(
     given = context.constant | now
     step = take_measurement(form, context, prior, given, wrap)
     revealed = step.update.noise_mean, step.gains.coupling
-    ahead, fields = move(context, step.posterior, revealed, step.fields, wrap)
+    ahead, fields, status = move(context, step.posterior, revealed, step.fields, wrap)
     gains, tolerance = checked(step.gains, fields | given, now.present())
+    gains = gains._replace(status=with_status(gains.status, status))
     step = step._replace(fields=fields, gains=gains, epoch=t, tolerance=tolerance)
     return (ahead, tally.add(step, t, context.gate)), step
 

@@ -31,6 +31,7 @@ from jkf._model.results import result
 from jkf._model.status import Status, report
 from jkf._steps import forward
 from jkf._steps.anchor import anchored
+from jkf._steps.linearize import with_status
 from jkf._steps.update import Context, move, take_measurement
 
 
@@ -79,7 +80,7 @@ def init(model: Any, *, form: str = "joseph") -> State:
     [[1.0]]
     """
     data.check_model(model)
-    state = _init(model, read_form(form))
+    state = _init(model._as_of_now(None, ""), read_form(form))
     report(state.status)
     return state
 
@@ -151,9 +152,9 @@ def _predict_one(model: Any, state: State, u: Any) -> tuple[State, Array]:
         Context(fields, functions=functions_of(model)),
         state._revealed or (None, None),
     )
-    ahead = move(context, state._moments(), revealed, fields)[0]
+    ahead, _, fitted = move(context, state._moments(), revealed, fields)
     finite = jnp.isfinite(jnp.sum(ahead.mean) + jnp.sum(ahead.spread.cov))
-    status = forward.worst((~finite, Status.NOT_FINITE))
+    status = with_status(forward.worst((~finite, Status.NOT_FINITE)), fitted)
     status = jnp.maximum(status, forward.noise_status(fields, {"Q"}))
     nothing = jax.tree.map(jnp.zeros_like, state._revealed)
     return State._of(

@@ -7,6 +7,7 @@ from jax import Array
 
 from jkf._linalg.products import mv
 from jkf._steps.forward import innovation_cov
+from jkf._steps.missing import shown_cov, shown_mean
 from jkf._steps.update import Step
 
 
@@ -35,11 +36,15 @@ def _expected_shift(step: Step) -> Array | float:
 
 
 def expected_measurement(step: Step) -> Array:
-    return step.expected + _expected_shift(step)
+    return shown_mean(step.blanks, step.expected + _expected_shift(step))
 
 
 def _innovation(step: Step) -> Array:
     return jnp.where(step.fields.seen(), step.offered.innovation - _expected_shift(step), jnp.nan)
+
+
+def _innovation_cov(step: Step) -> Array:
+    return shown_cov(step.blanks, innovation_cov(step.gains.prior, step.fields))
 
 
 PER_STEP: dict[str, Callable[[Step], Array]] = {
@@ -48,7 +53,7 @@ PER_STEP: dict[str, Callable[[Step], Array]] = {
     "predicted_mean": _predicted_mean,
     "predicted_cov": _predicted_cov,
     "innovation": _innovation,
-    "innovation_cov": lambda step: innovation_cov(step.gains.prior, step.fields),
+    "innovation_cov": _innovation_cov,
     "gain": lambda step: (step.gains.diffuse or step.gains.correction).gain,
     "nis": lambda step: step.offered.nis,
     "rejected": lambda step: step.rejected,

@@ -18,6 +18,7 @@ from jkf._loop.dispatch import run_job
 from jkf._loop.recursion import Runner
 from jkf._model import data
 from jkf._model.arrays import as_array, as_count, common_dtype
+from jkf._model.labels import check_time_axis
 from jkf._model.results import result
 from jkf._steps.forward import predictor_gain
 from jkf._steps.update import Step
@@ -90,6 +91,7 @@ def gain_schedule(
     data.check_linear(model, "gain_schedule")
     shape = (as_count("steps", steps), model.H.shape[-2])
     data.check_steps(model, shape[0])
+    check_time_axis("observed", observed, -2)
     observed = np.ones(shape, bool) if observed is None else as_array("observed", observed)
     observed = observed[:, None] if observed.ndim == 1 and shape[1] == 1 else observed
     if observed.dtype != bool or observed.shape[-2:] != shape:

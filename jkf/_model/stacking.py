@@ -9,6 +9,7 @@ import numpy as np
 
 from jkf._model.arrays import common_dtype
 from jkf._model.base import BaseModel
+from jkf._model.nonlinear import NonlinearModel
 
 AnyModel = TypeVar("AnyModel", bound=BaseModel)
 
@@ -23,6 +24,8 @@ def stack(models: Sequence[AnyModel]) -> AnyModel:
     models = list(models)
     if not models or not all(isinstance(model, BaseModel) for model in models):
         raise ValueError("models must be a sequence of one or more jkf models.")
+    # Functions are compared by what they compute now, not when each model was built.
+    models = [m.replace() if isinstance(m, NonlinearModel) else m for m in models]  # type: ignore[misc]
 
     def outline(model: BaseModel) -> dict[str, Any]:
         fields = {name: vars(model)[name] for name in model.ARRAYS + model.SETTINGS}

@@ -106,6 +106,12 @@ EXPLANATIONS = {
         "Drop the gate, or raise Q until it allows for the jump. If those readings are truly "
         "bad, mark them as NaN"
     ),
+    Status.BAD_SIGMA_POINTS: (
+        "the sigma points give wrong moments. A small alpha amplifies rounding: raise it towards "
+        "1. If beta + alpha² kappa / n is negative, a variance can be too: use beta=2 and kappa=0. "
+        "A residual wraps points that lie over half a turn from the mean: lower alpha. "
+        "method='extended' has none of these faults"
+    ),
 }
 
 

@@ -20,10 +20,13 @@ from jkf._steps.linearize import (
     Placement,
     expected_value,
     fit_line,
-    probe,
+    probe_measurement,
+    probe_transition,
     sigma_points,
     with_scatter,
+    with_status,
 )
+from jkf._steps.missing import Blanks
 
 Wrap = Callable[[Callable[[Any], Any]], Callable[[Any], Any]]
 """Lets a loop speed up a function that holds only jkf's own arithmetic."""
@@ -86,6 +89,7 @@ class Step(NamedTuple):
     epoch: Any = None
     tolerance: Tolerance | None = None
     """In float32, how much rounding the mean can bear."""
+    blanks: Blanks | None = None
 
     @property
     def posterior(self) -> Moments:
@@ -111,10 +115,11 @@ class _Reading(NamedTuple):
 def _weigh(form: str, placement: Placement, reading: _Reading) -> Step:
     """The step, with only the fields that linearising made, and without its prior."""
     (mean, spread, evidence), fields, probes, noise, gate, expected, innovation = reading
-    linear = Fields()
+    linear, status, blanks = Fields(), None, None
     if probes is not None:
-        line = fit_line(placement, probes)
+        line = fit_line(placement, probes, fields.R, fields.seen())
         linear = Fields(H=line.slope, R=with_scatter(fields.R, line))
+        status, blanks = line.status, line.blanks
         if evidence is not None:
             moved = mv(line.slope, jnp.asarray(reading.prior.shift()))
             expected, innovation = expected - moved, innovation + moved
@@ -129,8 +134,8 @@ def _weigh(form: str, placement: Placement, reading: _Reading) -> Step:
         rejected |= forward.contradicts(gains, offered, magnitude)
         missing = forward.skipped(gains), forward.unchanged(offered, mean, evidence)
         gains, update = flow.select(rejected, missing, (gains, offered))
-    gains = gains._replace(prior=None)
-    return Step(linear, mean, expected, gains, update, offered, rejected, freedom)
+    gains = gains._replace(prior=None, status=with_status(gains.status, status))
+    return Step(linear, mean, expected, gains, update, offered, rejected, freedom, blanks=blanks)
 
 
 def take_measurement(
@@ -141,8 +146,9 @@ def take_measurement(
         expected = forward.expected_measurement(prior.mean, fields)
         innovation = fields.y - expected
     else:
-        h, mean = partial(functions.measurement, u=fields.u), prior.total_mean()
-        probes = probe(h, functions.difference, mean, context.sigma(mean, prior.spread, wrap))
+        mean = prior.total_mean()
+        sigma = context.sigma(mean, prior.spread, wrap)
+        probes = probe_measurement(functions, fields.u, mean, sigma, fields.seen())
         expected = expected_value(context.placement, probes)
         # A user's residual may mix channels, so it must not see the NaN of a missing one.
         innovation = functions.difference(jnp.where(fields.seen(), fields.y, expected), expected)
@@ -160,20 +166,26 @@ class _Motion(NamedTuple):
     noise: Noise | None
 
 
-def _carry_over(placement: Placement, motion: _Motion) -> tuple[Moments, Fields]:
-    (_, spread, evidence), line = motion.now, fit_line(placement, motion.probes)
+class Move(NamedTuple):
+    ahead: Moments
+    fields: Fields
+    status: Array | None = None
+    """Whether the linear stand-in for `f` can be trusted. None if it always can."""
+
+
+def _carry_over(placement: Placement, motion: _Motion) -> Move:
+    (_, spread, evidence), line = motion.now, fit_line(placement, motion.probes, motion.q)
     linear, mean = Fields(F=line.slope, Q=with_scatter(motion.q, line)), line.value
     if evidence is not None:
         mean -= mv(line.slope, jnp.asarray(motion.now.shift()))
     mean = forward.with_delta(mean, spread, evidence, line.slope, None)
-    return Moments(
-        mean, forward.predict_spread(spread, linear, motion.noise, None), evidence
-    ), linear
+    spread = forward.predict_spread(spread, linear, motion.noise, None)
+    return Move(Moments(mean, spread, evidence), linear, line.status)
 
 
 def move(
     context: Context, now: Moments, revealed: Any, fields: Fields, wrap: Wrap = unwrapped
-) -> tuple[Moments, Fields]:
+) -> Move:
     """The next state, and the fields that took it there. `revealed` is the mean of the process
     noise and its `Coupling`, or None for each."""
     if context.functions is None:
@@ -181,9 +193,10 @@ def move(
         mean = forward.expected_state(now.mean, fields) + (0 if noise_mean is None else noise_mean)
         mean = forward.with_delta(mean, now.spread, now.evidence, fields.F, coupling)
         spread = forward.predict_spread(now.spread, fields, context.q, coupling)
-        return Moments(mean, spread, now.evidence), fields
-    f, mean = partial(context.functions.transition, u=fields.u), now.total_mean()
-    probes = probe(f, jnp.subtract, mean, context.sigma(mean, now.spread, wrap))
+        return Move(Moments(mean, spread, now.evidence), fields)
+    mean = now.total_mean()
+    sigma = context.sigma(mean, now.spread, wrap)
+    probes = probe_transition(context.functions, fields.u, mean, sigma)
     motion = _Motion(now, probes, fields.Q, context.q)
-    ahead, linear = wrap(partial(_carry_over, context.placement))(motion)
-    return ahead, fields | linear
+    moved = wrap(partial(_carry_over, context.placement))(motion)
+    return moved._replace(fields=fields | moved.fields)
