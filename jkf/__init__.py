@@ -4,7 +4,7 @@ from jkf import gaussian, models, plot
 from jkf._fit.em import fit_em
 from jkf._fit.fitting import fit, fit_params
 from jkf._fit.result import FitResult
-from jkf._fit.search import FitStatus
+from jkf._fit.status import FitStatus
 from jkf._fit.structures import covariance, positive
 from jkf._inference.filtering import FilterResult, filter
 from jkf._inference.forecasting import Forecast, forecast

@@ -14,12 +14,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jkf._fit import progress as bars
-from jkf._fit import survey
-from jkf._fit.fitting import for_each_fit, read_progress, refine_status, with_optimum_derivative
+from jkf._fit.descent import Path
+from jkf._fit.driver import for_each_fit, read_progress
 from jkf._fit.objective import Objective
+from jkf._fit.probing import first_spacing, precision
 from jkf._fit.result import FitResult, conclude
-from jkf._fit.search import FitStatus, Path
+from jkf._fit.search import Outcome
+from jkf._fit.status import FitStatus, first_that_holds
 from jkf._fit.structures import FreeFields, read_free
+from jkf._fit.survey import survey
 from jkf._inference.arguments import Arguments, read_arguments, read_form
 from jkf._inference.likelihood import run_likelihood
 from jkf._inference.problem import in_one_dtype
@@ -112,33 +115,37 @@ def _iterate(
     return model, path._replace(steps=jnp.maximum(path.steps, 0)).padded()
 
 
+def _judge(objective: Objective, path: Path, most: int) -> Outcome:
+    """EM crawls on a plateau as it does at the top, so the curvature gives the verdict."""
+    x = objective.start
+    movable = jnp.ones(len(x), bool)
+    shape = survey(objective.loss, x, first_spacing(x), movable)
+    status = first_that_holds(
+        (path.value == jnp.inf, FitStatus.BAD_START),
+        ((shape.promise < 1e-3 + precision(x).enough) & ~shape.saddle, FitStatus.CONVERGED),
+        (path.steps >= most, FitStatus.MAX_STEPS),
+        otherwise=FitStatus.STALLED,
+    )
+    return Outcome(status, path._replace(x=x), shape, jnp.array(True), ~movable)
+
+
 @partial(jax.jit, static_argnames=("free", "form", "most", "independent", "show"))
 def _run(
     arguments: Arguments, free: FreeFields, form: str, most: int, independent: bool, show: bool
 ) -> Any:
-    def one(model: Any, y: Array, u: Any) -> FitResult:
+    def one(model: Any, y: Array, u: Any, _: None) -> FitResult:
         fitted, path = _iterate(*lax.stop_gradient((model, y, u)), free.names, form, most, show)
-        model = model._with(**{name: vars(fitted)[name] for name in free.names})
-        objective = Objective(free.start(fitted), model, y, u, free, None, form)
-        frozen = lax.stop_gradient(objective)
-        # EM crawls on a plateau as it does at the top, so the curvature gives the verdict.
-        shape = survey.measure(frozen.loss, frozen.start, survey.first_spacing(frozen.start))
-        there = (shape.promise < 1e-3 + survey.noise_level(path.value)) & jnp.all(shape.escape == 0)
-        status = jnp.select(
-            [path.value == jnp.inf, there, path.steps >= most],
-            [FitStatus.BAD_START, FitStatus.CONVERGED, FitStatus.MAX_STEPS],
-            FitStatus.STALLED,
-        ).astype(jnp.int32)
-        x, value = with_optimum_derivative(objective, frozen.start, path.value)
+        guess, model = model, model._with(**{name: vars(fitted)[name] for name in free.names})
+        objective = Objective(free.start(fitted), model, y, u, None, free, form)
         out = FitResult._of(
-            objective, x, -value, refine_status(model, status), path.steps, -path.history
+            objective, _judge(lax.stop_gradient(objective), path, most), guess, "EM"
         )
         # The values are EM's own, and only the derivatives come by way of the free numbers.
         exact = {k: vars(model)[k] + (v - lax.stop_gradient(v)) for k, v in out.params.items()}
         return dataclasses.replace(out, model=model._with(**exact), params=exact)
 
     model, _, y, u = in_one_dtype(arguments.model, None, arguments.y, arguments.u)
-    return for_each_fit(one, model, y, u, independent)
+    return for_each_fit(one, Arguments(model, y, u), None, independent)
 
 
 def _check_free(model: Any, free: dict[str, Any]) -> None:
@@ -152,6 +159,7 @@ def _check_free(model: Any, free: dict[str, Any]) -> None:
         & set(model.varying),
         "P0='stationary' with F, Q or m0 free": model.P0 is STATIONARY
         and free.keys() & {"F", "Q", "m0"},
+        "m0='stationary' with F free": model.m0 is STATIONARY and "F" in free,
         "a free prior that is diffuse": any(model.diffuse) and free.keys() & {"m0", "P0"},
         "correlated noise, unless Q, R and N are free and F and H are not": model.N is not None
         and free.keys() & set("QRNFH") != set("QRN"),

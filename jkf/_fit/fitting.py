@@ -3,178 +3,91 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
+import optax
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jkf._fit import progress as bars
+from jkf._fit.descent import Settings, Task
+from jkf._fit.driver import fit_one, for_each_fit, read_options
+from jkf._fit.jumps import SCALINGS, SHIFTS, Jumps
 from jkf._fit.objective import Objective
+from jkf._fit.optimizer import Optimizer
 from jkf._fit.result import FitResult, conclude
-from jkf._fit.search import FitStatus, Path, Settings, minimize
 from jkf._fit.structures import FreeFields
-from jkf._fit.survey import SCALINGS, SHIFTS
-from jkf._fit.uncertainty import curvature
 from jkf._inference.arguments import Arguments, read_arguments, read_form
 from jkf._inference.problem import in_one_dtype
 from jkf._inference.simulation import read_key
-from jkf._linalg import flow
-from jkf._loop.batching import batch_shape, over_batch
-from jkf._loop.dispatch import fastest, jvp_of_moving
-from jkf._loop.progress import someone_is_watching
-from jkf._model import data
-from jkf._model.arrays import as_array, as_count, common_dtype
+from jkf._model.arrays import as_array, common_dtype, concrete
+from jkf._model.base import BaseModel
+from jkf._model.nonlinear import FixedModel, NonlinearModel
+from jkf._model.tracing import TracedFunction, traced
 
 
-class Plan(NamedTuple):
-    """The static choices of a fit."""
-
-    settings: Settings
-    form: str
-    penalty: Any
-    starts: int
-    batch_size: int | None
-    independent: bool
-
-
-def _best_of_starts(plan: Plan, task: tuple[Objective, Array]) -> tuple[Path, Array]:
-    objective, key = task
-    x = objective.start
-
-    def search(x: Array) -> tuple[Path, Array]:
-        sampled = plan.batch_size and partial(objective.sampled_loss, key, plan.batch_size)
-        return minimize(objective, sampled or None, x, plan.settings)
-
-    if plan.starts == 1:
-        return search(x)
-    draws = jax.random.normal(key, (2, plan.starts - 1, len(x)), x.dtype)
-    others = jnp.where(x[None] == 0, 0.3 * draws[0], x[None] * jnp.exp(1.5 * draws[1]))
-    found = flow.scan(lambda _, x: (None, search(x)), None, jnp.vstack([x, others]))[1]
-    best = jnp.argmin(jnp.where(jnp.isnan(found[0].value), jnp.inf, found[0].value))
-    return jax.tree.map(lambda leaf: leaf[best], found)
-
-
-@jax.custom_jvp
-def with_optimum_derivative(objective: Objective, x: Array, value: Array) -> tuple[Array, Array]:
-    """A minimum and its value, however they were found, made differentiable in the objective."""
-    return x, value
-
-
-def _differentiate(primals: Any, tangents: Any) -> Any:
-    """The minimum moves so that the gradient stays zero there."""
-    objective, out = primals[0], with_optimum_derivative(*primals)
-
-    def value_and_slope(objective: Objective) -> tuple[Array, Array]:
-        return jax.value_and_grad(objective.loss)(out[0])
-
-    d_value, d_slope = jvp_of_moving(value_and_slope, objective, tangents[0])[1]
-    return out, (-curvature(objective, out[0]).solve(d_slope), d_value)
-
-
-with_optimum_derivative.defjvp(_differentiate, symbolic_zeros=True)
-
-
-def refine_status(model: Any, status: Array) -> Array:
-    """A search that gave up with a variance close to underflow was climbing without end."""
-    covs = [cov for cov in map(vars(model).get, ("Q", "R", "P0")) if isinstance(cov, jax.Array)]
-    variances = jnp.concatenate([jnp.diagonal(c, axis1=-2, axis2=-1).ravel() for c in covs])
-    vanished = jnp.any((variances > 0) & (variances < np.sqrt(jnp.finfo(variances.dtype).tiny)))
-    gave_up = (status == FitStatus.STALLED.value) | (status == FitStatus.MAX_STEPS.value)
-    return jnp.where(vanished & gave_up, FitStatus.UNBOUNDED.value, status)
-
-
-def _fit_one(plan: Plan, objective: Objective, key: Array) -> FitResult:
-    search = fastest(partial(_best_of_starts, plan), own_arithmetic=False)
-    path, status = search((lax.stop_gradient(objective), key))
-    x, loss = with_optimum_derivative(objective, path.x, path.value)
-    status = refine_status(objective.model(x), status)
-    return FitResult._of(objective, x, objective.cost(x) - loss, status, path.steps, -path.history)
-
-
-def for_each_fit(fit_one: Callable[..., Any], model: Any, y: Any, u: Any, independent: bool) -> Any:
-    """`fit_one(model=, y=, u=)` on all the series at once, or on each alone."""
-    if independent or (model is not None and model.batch_shape):
-        return over_batch(fit_one, model=(model, None), y=(y, 2), u=(u, 2))
-    shape = batch_shape(y=(y, 2), u=(u, 2))
-    return fit_one(model=model, y=jnp.broadcast_to(y, shape + y.shape[-2:]), u=u)
-
-
-@partial(jax.jit, static_argnames=("plan", "free"))
-def _fit_fields(plan: Plan, free: FreeFields, arguments: Arguments, key: Array) -> FitResult:
-    def one(model: Any, y: Array, u: Any) -> FitResult:
+@partial(jax.jit, static_argnames=("settings", "free", "form", "independent"))
+def _fit_fields(
+    arguments: Arguments,
+    penalty: TracedFunction[Array] | None,
+    optimizer: Optimizer | None,
+    key: Array,
+    *,
+    settings: Settings,
+    free: FreeFields,
+    form: str,
+    independent: bool,
+) -> FitResult:
+    def one(model: BaseModel, y: Array, u: Array | None, shared: PyTree) -> FitResult:
+        penalty, optimizer, key = shared
         start = lax.stop_gradient(free.start(model))
-        return _fit_one(plan, Objective(start, model, y, u, free, plan.penalty, plan.form), key)
+        objective = Objective(start, model, y, u, penalty, free, form)
+        return fit_one(Task(objective, optimizer, key), settings)
 
     model, _, y, u = in_one_dtype(arguments.model, None, arguments.y, arguments.u)
-    return for_each_fit(one, model, y, u, plan.independent)
+    return for_each_fit(one, Arguments(model, y, u), (penalty, optimizer, key), independent)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Builder:
-    """A user's `build`, with the traced values that it closed over as a second argument."""
+@partial(jax.jit, static_argnames=("settings", "independent"))
+def _fit_params(task: Task, *, settings: Settings, independent: bool) -> FitResult:
+    def with_series(task: Task, y: Array | None, u: Array | None) -> Task:
+        return task._replace(objective=dataclasses.replace(task.objective, y=y, u=u))  # type: ignore[arg-type]
 
-    converted: Callable[..., Any]
+    def one(_: BaseModel, y: Array, u: Array | None, task: Task) -> FitResult:
+        return fit_one(with_series(task, y, u), settings)
 
-    def __call__(self, params: Any, closed_over: Any) -> Any:
-        return self.converted(params, *closed_over)
-
-
-@partial(jax.jit, static_argnames=("plan", "build"))
-def _fit_params(
-    plan: Plan, build: _Builder, params: Any, given: Any, series: Any, key: Array
-) -> Any:
-    def one(model: None, y: Array, u: Any) -> FitResult:
-        return _fit_one(plan, Objective(params, given, y, u, build, plan.penalty, plan.form), key)
-
-    y, u = in_one_dtype(params, None, *series)[2:]
-    return for_each_fit(one, None, y, u, plan.independent)
+    y, u = in_one_dtype(task.objective.params, None, task.objective.y, task.objective.u)[2:]
+    return for_each_fit(one, Arguments(None, y, u), with_series(task, None, None), independent)
 
 
-def read_progress(progress: bool | None, arguments: Arguments, independent: bool) -> bool:
-    """A bar suits one fit that runs now."""
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
-    one_fit = not (traced or independent or arguments.model.batch_shape)
-    if progress and not one_fit:
-        raise ValueError("progress=True needs a single fit outside jit, vmap and grad.")
-    return one_fit and someone_is_watching() if progress is None else progress
+@partial(jax.jit, static_argnames="free")
+def _one_model(arguments: Arguments, free: FreeFields) -> tuple[BaseModel, list[Array]]:
+    """A model as `penalty` will see it, and its numbers as `optimizer` will."""
+    model = in_one_dtype(arguments.model, None, arguments.y, arguments.u)[0]
+    leaves, tree = jax.tree.flatten(model)
+    firsts = [a[(0,) * (a.ndim - rank)] for a, rank in zip(leaves, model._ranks(), strict=True)]
+    model = jax.tree.unflatten(tree, firsts)
+    return model, free.start(model)
 
 
-def _plan(
-    arguments: Arguments,
-    jumps: Any,
-    rescale: bool,
-    *,
-    optimizer: Any,
-    form: str,
-    penalty: Any,
-    max_steps: int,
-    starts: int,
-    batch_size: int | None,
-    independent: bool,
-    progress: bool | None,
-) -> Plan:
-    data.refuse_unfittable(arguments.y)
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise ValueError(
-            f"optimizer must be one such as optax.adam(0.05), but it is {optimizer!r}."
-        )
-    if batch_size is not None:
-        batch_size = as_count("batch_size", batch_size)
-        pooled = not independent and not arguments.model.batch_shape and arguments.y.ndim > 2
-        if optimizer is None or not pooled or batch_size > len(arguments.y):
-            raise ValueError(
-                "batch_size needs a stochastic optimizer, such as optax.adam(0.05), and at least "
-                f"that many series that share one model, but y has shape {arguments.y.shape}."
-            )
-    shown = read_progress(progress, arguments, independent)
-    settings = Settings(optimizer, as_count("max_steps", max_steps), jumps, rescale, shown)
-    starts = as_count("starts", starts)
-    return Plan(settings, read_form(form), penalty, starts, batch_size, independent)
+def _traced_penalty(
+    penalty: Callable[[PyTree], Array] | None, subject: PyTree
+) -> TracedFunction[Array] | None:
+    if penalty is not None and not callable(penalty):
+        raise ValueError(f"penalty must be a function, but it is {penalty!r}.")
+    return None if penalty is None else traced(lambda x: jnp.asarray(penalty(x)), subject)
 
 
-def _key_or_default(key: Any) -> Array:
+def _with_own_functions(fit: FitResult, source: BaseModel) -> FitResult:
+    """A nonlinear model is searched with traces of its functions, but returned with the user's."""
+    if not isinstance(source, NonlinearModel) or isinstance(source, FixedModel):
+        return fit
+    return dataclasses.replace(fit, model=source._with_arrays_of(fit.model))
+
+
+def _key_or_default(key: Array | None) -> Array:
     return jax.random.key(0) if key is None else read_key(key)
 
 
@@ -184,13 +97,13 @@ def fit(
     u: Any = None,
     *,
     free: Any = ("Q", "R"),
-    optimizer: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
     form: str = "joseph",
     penalty: Callable[[Any], Array] | None = None,
     max_steps: int = 1000,
     starts: int = 1,
     batch_size: int | None = None,
-    key: Any = None,
+    key: Array | None = None,
     independent: bool = False,
     progress: bool | None = None,
 ) -> FitResult:
@@ -219,22 +132,27 @@ def fit(
     """
     arguments = read_arguments(model, y, u)
     fields = FreeFields.read(model, free)
-    plan = _plan(
-        arguments,
-        SCALINGS + SHIFTS * fields.has_shifts,
-        rescale=True,
-        optimizer=optimizer,
-        form=form,
-        penalty=penalty,
-        max_steps=max_steps,
-        starts=starts,
-        batch_size=batch_size,
-        independent=independent,
-        progress=progress,
+    options = read_options(
+        arguments, optimizer, max_steps, starts, batch_size, independent, progress
     )
-    with bars.showing(plan.settings.progress):
-        out = _fit_fields(plan, fields, arguments, _key_or_default(key))
-    return conclude(out)
+    kinds = SCALINGS + SHIFTS * fields.has_shifts
+    first = SCALINGS if optimizer is None else kinds
+    settings = options._replace(jumps=Jumps(kinds, kinds), opening=Jumps(first, first))
+    example = numbers = None
+    if penalty is not None or optimizer is not None:
+        example, numbers = _one_model.eval_shape(arguments, fields)
+    with bars.showing(settings.progress):
+        out = _fit_fields(
+            arguments,
+            _traced_penalty(penalty, example),
+            None if optimizer is None else Optimizer.read(optimizer, numbers),
+            _key_or_default(key),
+            settings=settings,
+            free=fields,
+            form=read_form(form),
+            independent=independent,
+        )
+    return conclude(_with_own_functions(out, model))
 
 
 def fit_params(
@@ -243,20 +161,20 @@ def fit_params(
     y: Any,
     u: Any = None,
     *,
-    optimizer: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
     form: str = "joseph",
     penalty: Callable[[Any], Array] | None = None,
     max_steps: int = 1000,
     starts: int = 1,
     batch_size: int | None = None,
-    key: Any = None,
+    key: Array | None = None,
     independent: bool = False,
     progress: bool | None = None,
 ) -> FitResult:
     """Maximise the likelihood of `build(params)` over any pytree of unconstrained numbers.
 
-    The options are those of `fit`, but `penalty` is a function of the parameters. Pass the same
-    `build` again, not a new lambda, and nothing is compiled again.
+    The options are those of `fit`, but `penalty` is a function of the parameters. `build` and
+    `penalty` count by what they compute now, and the fit is differentiable in what they close over.
 
     >>> def build(log_r):
     ...     return jkf.Model(F=0.0, H=1.0, Q=1.0, R=jkf.positive(log_r), P0=1.0)
@@ -268,22 +186,28 @@ def fit_params(
         raise ValueError("params must hold at least one number, but it is empty.")
     dtype = common_dtype(jax.tree.leaves(params))
     params = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), params)
-    arguments = read_arguments(build(params), y, u)
-    plan = _plan(
-        arguments,
-        SHIFTS + SCALINGS,
-        rescale=False,
-        optimizer=optimizer,
-        form=form,
-        penalty=penalty,
-        max_steps=max_steps,
-        starts=starts,
-        batch_size=batch_size,
-        independent=independent,
-        progress=progress,
+    first = build(params)
+    arguments = read_arguments(first, y, u)
+    options = read_options(
+        arguments, optimizer, max_steps, starts, batch_size, independent, progress
     )
-    converted, closed_over = jax.closure_convert(build, params)
-    series, key = (arguments.y, arguments.u), _key_or_default(key)
-    with bars.showing(plan.settings.progress):
-        out = _fit_params(plan, _Builder(converted), params, closed_over, series, key)
-    return conclude(out)
+    # Until the scale is right, a number that jumps alone may make up for it in the wrong way.
+    jumps = Jumps(SHIFTS + SCALINGS, SHIFTS + SCALINGS)
+    opening = jumps._replace(alone=()) if optimizer is None else jumps
+    settings = options._replace(jumps=jumps, opening=opening)
+    y, u = arguments.y, arguments.u
+    made = traced(lambda params: build(params)._as_of_now(u), params)
+    objective = Objective(
+        params, made, y, u, _traced_penalty(penalty, params), None, read_form(form)
+    )
+    read = None if optimizer is None else Optimizer.read(optimizer, params)
+    with bars.showing(settings.progress):
+        task = Task(objective, read, _key_or_default(key))
+        out = _fit_params(task, settings=settings, independent=independent)
+    if isinstance(out.model, FixedModel) and jax.tree.leaves(
+        (out.model.f, out.model.h, out.model.residual)
+    ):
+        # What the functions close over may depend on the parameters.
+        is_one = out.status.ndim == 0 and concrete(out._x) is not None
+        first = build(out.params) if is_one else out.model
+    return conclude(_with_own_functions(out, first))

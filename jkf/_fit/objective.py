@@ -1,32 +1,36 @@
 """The loss of a fit, as a function of one flat vector of numbers."""
 
-from collections.abc import Callable
-from typing import Any
+import dataclasses
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
 
 from jkf._fit.structures import FreeFields
 from jkf._inference.arguments import Arguments
 from jkf._inference.likelihood import Likelihood, run_likelihood
+from jkf._model.base import BaseModel
 from jkf._model.results import result, static
+from jkf._model.tracing import TracedFunction
 
 
 @result
 class Objective:
     """One fit's data, and how to make a model from parameters."""
 
-    params: Any
+    params: PyTree
     """The start, which also gives the parameters their structure."""
-    given: Any
-    """What `build` needs beside the parameters."""
+    given: PyTree
+    """The model whose `fields` are free, or else the user's traced `build`."""
     y: Array
-    u: Any
-    build: Callable[[Any, Any], Any] = static()
-    penalty: Callable[[Any], Array] | None = static()
+    u: Array | None
+    penalty: TracedFunction[Array] | None
+    fields: FreeFields | None = static()
     form: str = static()
+    movable: Array | None = None
+    """Which numbers count, if not all. The others keep their values in `params`."""
 
     @property
     def start(self) -> Array:
@@ -34,36 +38,50 @@ class Objective:
 
     @property
     def count(self) -> Array:
-        return jnp.maximum(jnp.sum(~jnp.isnan(self.y)), 1).astype(self.start.dtype)
+        observed = jnp.sum(~jnp.isnan(self.y), dtype=jnp.int32)
+        return jnp.maximum(observed, 1).astype(self.start.dtype)
 
-    def unravel(self, x: Array) -> Any:
-        return ravel_pytree(self.params)[1](x)
+    def unravel(self, x: Array) -> PyTree:
+        start, unravel = ravel_pytree(self.params)
+        return unravel(x if self.movable is None else jnp.where(self.movable, x, start))
 
-    def model(self, x: Array) -> Any:
-        return self.build(self.unravel(x), self.given)
+    def holding(self, movable: Array, x: Array) -> "Objective":
+        """The objective of the `movable` numbers alone, with the others held at `x`."""
+        return dataclasses.replace(self, params=self.unravel(x), movable=movable)
 
-    def estimates(self, x: Array) -> Any:
+    def model(self, x: Array) -> BaseModel:
+        if self.fields is None:
+            return self.given(self.unravel(x))
+        return self.fields.build(self.unravel(x), self.given, self.movable)
+
+    def estimates(self, x: Array) -> PyTree:
         """What the user asked for: the free fields by name, or their own parameters."""
-        if isinstance(self.build, FreeFields):
-            model = self.model(x)
-            return {name: vars(model)[name] for name in self.build.names}
-        return self.unravel(x)
+        if self.fields is None:
+            return self.unravel(x)
+        model = self.model(x)
+        return {name: vars(model)[name] for name in self.fields.names}
+
+    def entries(self, x: Array) -> Array:
+        """All the real numbers in the model, in one vector."""
+        leaves = jax.tree.leaves(self.model(x))
+        reals = [leaf for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
+        return jnp.concatenate([leaf.astype(x.dtype).ravel() for leaf in reals])
 
     def effective(self, x: Array) -> Array:
         """Which numbers the model depends on: not, say, a factor's unused upper triangle."""
-        if isinstance(self.build, FreeFields):
-            return jnp.ones(len(x), bool)
-        arrays, pull_back = jax.vjp(lambda x: ravel_pytree(self.model(x))[0], x)
-        return pull_back(jnp.sin(1 + jnp.arange(len(arrays), dtype=arrays.dtype)))[0] != 0
+        if self.fields is not None:
+            return jnp.ones(len(x), bool) if self.movable is None else self.movable
+        entries, pull_back = jax.vjp(self.entries, x)
+        return pull_back(jnp.sin(1 + jnp.arange(len(entries), dtype=x.dtype)))[0] != 0
 
-    def likelihood(self, model: Any) -> Likelihood:
+    def likelihood(self, model: BaseModel) -> Likelihood:
         return run_likelihood(Arguments(model, self.y, self.u), self.form)
 
     def cost(self, x: Array) -> Array:
         """The penalty, which `fit` applies to the model and `fit_params` to the parameters."""
         if self.penalty is None:
             return jnp.zeros((), x.dtype)
-        subject = self.model(x) if isinstance(self.build, FreeFields) else self.unravel(x)
+        subject = self.unravel(x) if self.fields is None else self.model(x)
         return jnp.sum(jnp.asarray(self.penalty(subject), x.dtype))
 
     def loss(self, x: Array, weight: float = 1.0) -> Array:
@@ -72,19 +90,14 @@ class Objective:
         out = self.likelihood(model)
         value = self.cost(x) - weight * jnp.sum(out.value).astype(x.dtype)
         sound = jnp.isfinite(value) & jnp.all(out.status == 0)
-        if isinstance(self.build, FreeFields):
-            sound &= self.build.admits(model)
+        if self.fields is not None:
+            sound &= self.fields.admits(model)
         return jnp.where(sound, value, jnp.inf)
 
-    def sampled_loss(self, key: Array, batch_size: int, x: Array, step: Array) -> Array:
+    def sampled_loss(self, key: Array, batch_size: int, x: Array) -> Array:
         """An unbiased estimate of the loss, from some of the series."""
-        series = len(self.y)
-        rows = jax.random.choice(
-            jax.random.fold_in(key, step), series, (batch_size,), replace=False
-        )
-        own_inputs = self.u is not None and self.u.ndim == self.y.ndim and len(self.u) == series
-        u = self.u[rows] if own_inputs else self.u
-        part = Objective(
-            self.params, self.given, self.y[rows], u, self.build, self.penalty, self.form
-        )
-        return part.loss(x, series / batch_size)
+        series, u = len(self.y), self.u
+        rows = jax.random.choice(key, series, (batch_size,), replace=False)
+        if u is not None and u.ndim == self.y.ndim and len(u) == series:
+            u = u[rows]
+        return dataclasses.replace(self, y=self.y[rows], u=u).loss(x, series / batch_size)

@@ -8,42 +8,41 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from jkf._fit.objective import Objective
-from jkf._fit.search import FitStatus
-from jkf._fit.structures import FreeFields
+from jkf._fit.optimum import with_optimum_derivative
+from jkf._fit.search import Outcome
+from jkf._fit.status import FitStatus, Method, reason, refine_status
 from jkf._fit.uncertainty import Errors, errors
+from jkf._loop.sharding import is_explicitly_sharded, where_the_data_lie
 from jkf._model.arrays import concrete
-from jkf._model.results import result
+from jkf._model.base import BaseModel
+from jkf._model.results import result, static
 from jkf._model.shapes import COVARIANCES
 from jkf._model.status import warn
 
-REASONS = {
-    FitStatus.CONVERGED: "converged to a maximum of the likelihood",
-    FitStatus.MAX_STEPS: (
-        "did not converge within max_steps. Raise it, or fit again from the model returned"
-    ),
-    FitStatus.STALLED: (
-        "stalled where no step improves the likelihood although its slope is not zero. The best "
-        "model may lie at the edge of the valid ones; otherwise try form='sqrt' or float64"
-    ),
-    FitStatus.UNBOUNDED: (
-        "found that the likelihood has no maximum: it is unbounded as a variance goes to zero, "
-        "because the model can match some data exactly. Drop that sensor, or add a penalty"
-    ),
-    FitStatus.BAD_START: (
-        "could not start, as the likelihood is not finite there. Run jkf.filter on the first "
-        "guess to see why"
-    ),
-}
-
 
 @jax.jit
-def _errors(objective: Objective, x: Array) -> Errors:
-    each: Any = errors
-    for _ in x.shape[:-1]:
-        each = functools.partial(lambda inner, *args: jax.lax.map(lambda a: inner(*a), args), each)
-    return each(objective, x)
+def _errors(objective: Objective, x: Array, scales: Array, at_bound: Array) -> Errors:
+    if x.ndim > 1:
+
+        def in_turn(_: int, fits: tuple[Objective, Array, Array, Array]) -> Errors:
+            return jax.lax.map(lambda one: _errors(*one), fits)
+
+        batch = objective, x, scales, at_bound
+        if not is_explicitly_sharded(x):
+            return in_turn(len(x), batch)
+        return where_the_data_lie(in_turn, len(x), jax.tree.map(lambda _: True, batch), batch)
+    found = errors(objective, x, scales)
+    if objective.fields is not None:
+        return found
+    # On a bound, the normal approximation does not hold.
+    standard, unravel = ravel_pytree(found.standard)
+    free = jnp.where(at_bound, 1, ravel_pytree(found.free)[0])
+    return found._replace(
+        standard=unravel(jnp.where(at_bound, jnp.nan, standard)), free=unravel(free)
+    )
 
 
 @result
@@ -70,36 +69,44 @@ class FitResult:
     """k log n - 2 log L, with n observed values."""
     _objective: Objective
     _x: Array
+    _scales: Array
+    _at_bound: Array
+    _method: Method = static()
 
     @staticmethod
-    def _of(
-        objective: Objective, x: Array, value: Array, status: Array, steps: Array, history: Array
-    ) -> "FitResult":
-        size = jnp.sum(objective.effective(x)).astype(x.dtype)
+    def _of(objective: Objective, found: Outcome, guess: BaseModel, method: Method) -> "FitResult":
+        path, scales = found.path, found.shape.scales
+        x, loss = with_optimum_derivative(objective, path.x, path.value, scales)
+        model, value = objective.model(x), objective.cost(x) - loss
+        status = refine_status(found.status, *jax.lax.stop_gradient((guess, model, objective.y)))
+        size = jnp.sum((objective.effective(x) | found.at_bound).astype(x.dtype))
         return FitResult(
-            model=objective.model(x),
+            model=model,
             params=objective.estimates(x),
             log_likelihood=value,
             converged=status == FitStatus.CONVERGED.value,
             status=status,
-            steps=steps,
-            history=history,
+            steps=path.steps,
+            history=-path.history,
             aic=2 * size - 2 * value,
             bic=size * jnp.log(objective.count) - 2 * value,
             _objective=objective,
             _x=x,
+            _scales=scales,
+            _at_bound=found.at_bound,
+            _method=method,
         )
 
     @functools.cached_property
     def _uncertainty(self) -> Errors:
-        return _errors(self._objective, self._x)
+        return _errors(self._objective, self._x, self._scales, self._at_bound)
 
     @property
     def standard_errors(self) -> Any:
         """Shaped like `params`, from the Hessian, which is computed on first use.
 
         Zero for a fixed entry, infinite for one that the data do not identify, and NaN for a
-        variance at zero.
+        variance at zero or a parameter on the optimiser's bound.
         """
         return self._uncertainty.standard
 
@@ -110,7 +117,7 @@ class FitResult:
                 "This result holds a batch of fits. Pick one first: "
                 "jax.tree.map(lambda leaf: leaf[i], fit)."
             )
-        by_field = isinstance(self._objective.build, FreeFields)
+        by_field = self._objective.fields is not None
         others = map(jax.tree.leaves, (self._uncertainty.standard, self._uncertainty.free))
         for (path, value), error, free in zip(
             jax.tree.leaves_with_path(self.params), *others, strict=True
@@ -128,9 +135,14 @@ class FitResult:
     def findings(self) -> tuple[str, ...]:
         """What to know before using the estimates, a sentence each."""
         rows, status = list(self._rows()), FitStatus(int(self.status))
-        found = [] if status == FitStatus.CONVERGED else [f"The fit {REASONS[status]}."]
+        found = (
+            [] if status == FitStatus.CONVERGED else [f"The fit {reason(status, self._method)}."]
+        )
         for name, zero in self._uncertainty.at_zero.items():
             found += [f"The variance {name}[{i}, {i}] is at zero." for i in np.flatnonzero(zero)]
+        if np.any(self._at_bound):
+            held = ", ".join(name for name, _, error in rows if np.isnan(error))
+            found.append(f"The optimizer holds {held} on a bound.")
         if unidentified := [name for name, _, error in rows if np.isinf(error)]:
             found.append(
                 f"The data do not identify {', '.join(unidentified)}: along some direction, "
@@ -163,7 +175,7 @@ def conclude(fit: FitResult) -> FitResult:
             if codes.ndim
             else "The fit"
         )
-        warn(f"{code.name}: {place} {REASONS[code]}.")
+        warn(f"{code.name}: {place} {reason(code, fit._method)}.")
     if codes.ndim == 0 and not isinstance(fit.history, jax.core.Tracer):
         vars(fit)["history"] = jax.device_put(np.asarray(fit.history)[: int(fit.steps) + 1])
     return fit

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jkf._linalg import flow
 from jkf._linalg.factor import is_semidefinite, ldl, root
 from jkf._linalg.products import diagonal, eps, gram, identity, symmetrize
 from jkf._model.arrays import concrete, one_of
@@ -193,14 +194,23 @@ class FreeFields:
     def has_shifts(self) -> bool:
         return any(part.kind in ("shift", "tree") for part in self.parts)
 
+    @property
+    def are_covariances(self) -> bool:
+        return all(part.name in (*COVARIANCES, "N", _JOINT) for part in self.parts)
+
     def start(self, model: Any) -> list[Array]:
         return [part.start(_field(model, part.name)) for part in self.parts]
 
-    def __call__(self, numbers: list[Array], model: Any) -> Any:
-        fields = {
-            part.name: part.build(own, _field(model, part.name))
-            for part, own in zip(self.parts, numbers, strict=True)
-        }
+    def build(self, numbers: list[Array], model: Any, movable: Array | None = None) -> Any:
+        """A part without any `movable` number stays as it is given, bit for bit."""
+        fields, first = {}, 0
+        for part, own in zip(self.parts, numbers, strict=True):
+            given = _field(model, part.name)
+            fields[part.name] = part.build(own, given)
+            if movable is not None:
+                moves = jnp.any(movable[first : first + len(own)])
+                fields[part.name] = flow.select(moves, fields[part.name], given)
+            first += len(own)
         if _JOINT in fields:
             joint, k = fields.pop(_JOINT), len(model.Q)
             fields |= {"Q": joint[:k, :k], "N": joint[:k, k:], "R": joint[k:, k:]}

@@ -1,125 +1,142 @@
-"""Looking around a point of the loss: far by trial jumps, near by its curvature.
+"""The Hessian of the loss, and the coordinates in which it is the identity.
 
-Both are measured in units of log-likelihood, so neither depends on the units of the numbers.
+Probes along the axes miss the curvature of a narrow valley, such as an origin far from the data
+makes. So each weak direction is probed again along itself, until it is resolved or proves flat.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from jkf._fit.matrix_free import survey_without_matrix
+from jkf._fit.probing import Loss, Probe, Shape, precision, probe, rounding_of
 from jkf._linalg import flow
-from jkf._linalg.products import entry, eps, with_entry
+from jkf._linalg.products import entry, eps, mm, mv
 
-Loss = Callable[[Array], Array]
-
-SCALINGS = ((10.0, 0.0), (3.0, 0.0), (0.1, 0.0), (1 / 3, 0.0))
-"""Jumps `x -> a x + b` that suit a standard deviation."""
-SHIFTS = ((1.0, 4.0), (1.0, -4.0), (1.0, 1.0), (1.0, -1.0))
-"""Jumps that suit a logarithm, or a number that starts at zero."""
-_ACROSS_PLATEAUS = (SCALINGS[0], SHIFTS[0])
-"""These go on while they change nothing: a variance far too small shows no slope."""
+DENSE_UP_TO = 500
+"""With more numbers than this, the matrix costs too much."""
+_MOST_PASSES = 10
 
 
-def noise_level(loss: Array) -> Array:
-    return 8 * eps(loss) * jnp.abs(loss)
+class _Basis(NamedTuple):
+    """Directions that are conjugate under the Hessian, as far as the passes so far can tell."""
 
-
-def jump(
-    loss: Loss, x: Array, value: Array, jumps: tuple[tuple[float, float], ...], escape: Array
-) -> tuple[Array, Array]:
-    """Try each jump on all numbers at once, then on each alone, repeating those that pay.
-
-    Last come steps along `escape`, which leads off a saddle. A `value` of NaN is not yet known.
-    """
-    size = len(x)
-    groups = np.vstack([np.ones(size), np.eye(size)])[int(size == 1) :]
-    stay = (np.ones(size), np.zeros(size))
-    moves = [(*stay, 0.0, 0)]
-    moves += [
-        (a**g, b * g, 0.0, 40 * ((a, b) in _ACROSS_PLATEAUS)) for g in groups for a, b in jumps
-    ]
-    moves += [(*stay, along, 0) for along in (1.0, -1.0, 0.1, -0.1)]
-    table = [jnp.asarray(np.array(column), x.dtype) for column in zip(*moves, strict=True)]
-    end = jnp.where(jnp.any(escape != 0), len(moves), len(moves) - 4)
-
-    def attempt(state: Any) -> Any:
-        i, repeats, base, x, value = state
-        factor, shift, along, patience = (entry(column, i) for column in table)
-        trial = factor * base + shift + along * escape
-        found = loss(trial)
-        margin = 1e-3 + noise_level(found)
-        pays = (found + margin < value) | (jnp.isnan(value) & (found < jnp.inf))
-        level = (jnp.abs(found - value) <= margin) | jnp.isnan(value)
-        again = (i > 0) & jnp.where(pays, repeats < 400, level & (repeats < patience))
-        x, value = flow.select(pays, (trial, found), (x, value))
-        return *flow.select(again, (i, repeats + 1, trial), (i + 1, jnp.int32(0), x)), x, value
-
-    start = (jnp.where(jnp.isnan(value), 0, 1).astype(jnp.int32), jnp.int32(0), x, x, value)
-    return flow.while_loop(lambda state: state[0] < end, attempt, start)[3:]
-
-
-class Shape(NamedTuple):
-    """The loss near a point."""
-
-    value: Array
-    gradient: Array
+    passes: Array
+    base: Probe
+    directions: Array
+    """One in each row. Each has a curvature of ±1, unless it is flat."""
+    curvatures: Array
+    weak: Array
+    """Which directions need a probe."""
     spacing: Array
-    """For each number, a difference step that suits it."""
     scales: Array
-    """For each number, the change that costs about one unit of loss."""
-    whiten: Array
-    """W, such that the loss has unit curvature in z when x moves by W z."""
-    escape: Array
-    """A direction of negative curvature, or zeros."""
-
-    @property
-    def promise(self) -> Array:
-        """What a Newton step would gain."""
-        return 0.5 * jnp.sum(jnp.sum(self.whiten * self.gradient[:, None], axis=0) ** 2)
+    misfit: Array
+    curved: Array
+    """Whether the loss is not quadratic along some weak direction."""
 
 
-def first_spacing(x: Array) -> Array:
-    return 1e-4 * jnp.where(x == 0, 1, x)
+def _stretch(directions: Array, scales: Array) -> Array:
+    return jnp.sqrt(jnp.sum((directions / scales[None]) ** 2, axis=1))
 
 
-def measure(loss: Loss, x: Array, spacing: Array) -> Shape:
-    """The Hessian by differences of the gradient, which needs nothing new compiled."""
-    size = len(x)
-    aim = 1e-6 if eps(x) < 1e-10 else 1e-2
+def _probe_weak(loss: Loss, x: Array, last: _Basis) -> tuple[Probe, Probe]:
+    """The probe at x, and one along each weak direction. Other rows have a step of zero."""
+    first, limits, size = last.passes == 0, precision(x), len(x)
+    trials = last.directions * jnp.where(first, 1, limits.bend**0.5)
+    longest = jnp.where(first, jnp.inf, limits.stretch / _stretch(last.directions, last.scales))
+    leeway = jnp.where(first, limits.leeway, 10).astype(x.dtype)
 
-    def evaluate(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        # Round -1 is the point itself: one call site keeps one copy of the filter in the program.
-        i, tries, step, spacing, value, gradient, rows = state
-        own = jnp.arange(size) == i
-        moved = jnp.where(own, x + step, x)
-        found, slope = jax.value_and_grad(loss)(moved)
-        value, gradient = flow.select(i < 0, (found, slope), (value, gradient))
-        row = (slope - gradient) * jnp.sum(moved - x)
-        bend = jnp.abs(jnp.sum(jnp.where(own, row, 0)))
-        finite = jnp.all(jnp.isfinite(row))
-        done = (i < 0) | (tries >= 7) | (finite & (bend > aim / 100) & (bend < aim * 100))
-        rows = jnp.where(finite, with_entry(rows, i, row), rows)
-        spacing = jnp.where(own & finite & (bend > 0), jnp.sum(moved - x), spacing)
-        adapted = step * jnp.where(finite, jnp.clip(jnp.sqrt(aim / bend), 1e-4, 1e4), -1e-2)
-        step = jnp.where(done, entry(spacing, jnp.minimum(i + 1, size - 1)), adapted)
-        return i + done, jnp.where(done, 0, tries + 1), step, spacing, value, gradient, rows
+    def following(i: Array) -> Array:
+        numbers = jnp.arange(size, dtype=jnp.int32)
+        return jnp.min(jnp.where(last.weak & (numbers > i), numbers, size))
 
-    zero = jnp.zeros((), x.dtype)
-    rows = jnp.zeros((size, size), x.dtype)
-    start = (jnp.int32(-1), jnp.int32(0), zero, spacing, zero, jnp.zeros_like(x), rows)
-    *_, spacing, value, gradient, rows = flow.while_loop(lambda s: s[0] < size, evaluate, start)
+    def along_one(state: tuple[Array, Probe, Probe]) -> tuple[Array, Probe, Probe]:
+        # Row -1 is the point itself: one call site keeps one copy of the filter in the program.
+        i, base, rows = state
+        row = jnp.maximum(i, 0)
+        direction = jnp.where(i < 0, 0, entry(trials, row))
+        found = probe(loss, x, base, direction, entry(longest, row), leeway)
+        rows = Probe(*(old.at[row].set(new) for old, new in zip(rows, found, strict=True)))
+        return following(i), flow.select(i < 0, found, base), rows
 
-    # Row i is spacing[i]² times that of the Hessian. A number without curvature keeps its size.
-    bends = jnp.abs(jnp.diagonal(rows))
-    scales = jnp.where(bends > 0, jnp.abs(spacing) / jnp.sqrt(bends), jnp.maximum(jnp.abs(x), 1))
-    unit = rows * (scales / spacing / spacing)[:, None] * scales[None, :]
-    unit = jnp.where(jnp.isfinite(unit), unit, 0) + jnp.diag(bends == 0).astype(x.dtype)
-    curvatures, directions = jnp.linalg.eigh(unit)
-    directions = scales[:, None] * directions
-    whiten = directions / jnp.sqrt(jnp.maximum(jnp.abs(curvatures), aim))[None, :]
-    escape = jnp.where(curvatures[0] < -1e-2, whiten[:, 0], 0)
-    return Shape(value, gradient, spacing, scales, whiten, escape)
+    rows = Probe(jnp.zeros_like(trials), jnp.zeros_like(x), jnp.zeros_like(trials))
+    start = (jnp.where(first, -1, following(jnp.int32(-1))), last.base, rows)
+    return flow.while_loop(lambda state: state[0] < size, along_one, start)[1:]
+
+
+def _refine(loss: Loss, x: Array, movable: Array, last: _Basis) -> _Basis:
+    first, limits = last.passes == 0, precision(x)
+    base, rows = _probe_weak(loss, x, last)
+    probed = jnp.any(rows.step != 0, axis=1)
+    steps = jnp.where(probed[:, None], rows.step, last.directions)
+    changes = jnp.where(probed[:, None] & movable[None], rows.gradient - base.gradient[None], 0)
+    hessian = mm(changes, steps.T)
+    bends = jnp.abs(jnp.diagonal(hessian))
+
+    # A number without curvature keeps its size.
+    bent, own = bends > 0, jnp.diagonal(steps)
+    scales = jnp.where(bent, jnp.abs(own) / jnp.sqrt(bends), jnp.maximum(jnp.abs(x), 1))
+    scales = jnp.where(first, scales, last.scales)
+    capped = jnp.minimum(1 / jnp.sqrt(bends), limits.stretch / _stretch(steps, scales))
+    lengths = jnp.where(first, scales / own, jnp.where(probed, capped, 1))
+    unit = hessian * lengths[:, None] * lengths[None]
+    unit = (unit + unit.T) / jnp.where(probed[:, None] & probed[None], 2, 1).astype(x.dtype)
+    known = jnp.where(jnp.where(first, bent, probed), 0, last.curvatures)
+    curvatures, mix = jnp.linalg.eigh(jnp.where(jnp.isfinite(unit), unit, 0) + jnp.diag(known))
+
+    directions = mm(mix.T, steps * lengths[:, None])
+    room = limits.stretch / _stretch(directions, scales)
+    lengths = jnp.minimum(1 / jnp.sqrt(jnp.maximum(jnp.abs(curvatures), limits.weak**3)), room)
+    rises = 0.5 * jnp.sum(rows.step * (rows.gradient + base.gradient[None]), axis=1)
+    misfits = jnp.where(probed, jnp.abs(rows.value - base.value - rises), 0)
+    return _Basis(
+        passes=last.passes + 1,
+        base=base,
+        directions=directions * lengths[:, None],
+        curvatures=curvatures * lengths**2,
+        weak=(jnp.abs(curvatures) < limits.weak) & (room > 2),
+        spacing=jnp.where(first & bent, own, last.spacing),
+        scales=scales,
+        misfit=jnp.fmax(last.misfit, jnp.max(misfits)),
+        curved=last.curved | (~first & jnp.any(misfits > 0.02 * bends)),
+    )
+
+
+def survey(loss: Loss, x: Array, spacing: Array, movable: Array) -> Shape:
+    """The shape of the loss in the `movable` numbers. `spacing` is a guess of steps to probe by."""
+    if len(x) > DENSE_UP_TO:
+        return survey_without_matrix(loss, x, spacing, movable)
+    zero, ones, limits = jnp.zeros((), x.dtype), jnp.ones_like(x), precision(x)
+    unknown = Probe(jnp.zeros_like(x), zero, jnp.zeros_like(x))
+    axes = _Basis(
+        jnp.int32(0), unknown, jnp.diag(spacing), ones, movable, spacing, ones, zero, zero > 0
+    )
+    end = flow.while_loop(
+        lambda last: (last.passes == 0) | (jnp.any(last.weak) & (last.passes < _MOST_PASSES)),
+        lambda last: _refine(loss, x, movable, last),
+        axes,
+    )
+    gradient = jnp.where(movable, end.base.gradient, 0)
+    directions = jnp.where(movable[None], end.directions, 0)
+    slopes = mv(directions, gradient)
+    # To follow a slope of mere rounding would carry the search far along a flat direction.
+    doubt = 10 * eps(x) * limits.stretch * jnp.maximum(jnp.max(jnp.abs(slopes)), 1)
+    level = (jnp.abs(end.curvatures) < 0.01) & (jnp.abs(slopes) < doubt)
+    scaled = directions / end.scales[None]
+    flat = jnp.where(level[:, None], scaled / _stretch(scaled, ones)[:, None], 0)
+    whiten = (jnp.where(level[:, None], 0, scaled - mm(scaled, flat.T, flat)) * end.scales[None]).T
+    saddle = end.curvatures[0] < -0.1
+    errors = end.scales * _stretch(scaled.T, ones)
+    return Shape(
+        value=end.base.value,
+        gradient=end.base.gradient,
+        spacing=end.spacing,
+        scales=end.scales,
+        whiten=whiten,
+        promise=0.5 * jnp.sum(jnp.where(level, 0, slopes) ** 2),
+        lead=jnp.where(saddle, directions[0], 0),
+        saddle=saddle,
+        noise=rounding_of(end.base.value) + jnp.minimum(end.misfit, 3 * limits.bend),
+        ridge=jnp.where((end.curved | jnp.any(level)) & (errors > 2 * end.scales), errors, 0),
+    )

@@ -1,50 +1,24 @@
 """What the curvature at a fit says: standard errors, and what the data leave open."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
 
+from jkf._fit.curvature import curvature
 from jkf._fit.objective import Objective
-from jkf._fit.structures import FreeFields
-from jkf._linalg.products import eps, zero_outside
+from jkf._linalg.products import eps, mm, zero_outside
 from jkf._model.shapes import COVARIANCES
-
-_FLAT = 1e-5
-"""A curvature below this share of that along the axes counts as none."""
-
-
-class Curvature(NamedTuple):
-    scales: Array
-    """Each number's standard error, were the others known."""
-    directions: Array
-    variances: Array
-    """Along the directions, which are in units of `scales`. Zero where `flat`."""
-    flat: Array
-
-    def solve(self, gradient: Array) -> Array:
-        along = jnp.sum(self.directions * (self.scales * gradient)[:, None], axis=0)
-        return self.scales * jnp.sum(self.directions * (self.variances * along)[None, :], axis=1)
-
-
-def curvature(objective: Objective, x: Array) -> Curvature:
-    # Relative coordinates keep the Hessian inside float32's range, whatever the units.
-    size = jnp.where(x == 0, 1, jnp.abs(x)) if isinstance(objective.build, FreeFields) else 1
-    hessian = jax.hessian(lambda z: objective.loss(x + size * z))(jnp.zeros_like(x))
-    own = jnp.abs(jnp.diagonal(hessian))
-    scales = 1 / jnp.sqrt(jnp.where(own > 0, own, 1))
-    values, directions = jnp.linalg.eigh(hessian * scales[:, None] * scales[None, :])
-    flat = values < max(_FLAT, 1e3 * eps(x))
-    return Curvature(size * scales, directions, jnp.where(flat, 0, 1 / values), flat)
 
 
 class Errors(NamedTuple):
-    standard: Any
+    standard: PyTree
     """Shaped like the estimates: infinite where the data do not identify one."""
-    free: Any
+    free: PyTree
     """Which of the estimates move with the parameters."""
     at_zero: dict[str, Array]
     """For each covariance, the free variances that could as well be zero."""
@@ -63,7 +37,7 @@ def _variances_at_zero(objective: Objective, x: Array) -> dict[str, Array]:
             value = objective.likelihood(model._with(**{name: zero_outside(keep, cov)})).value
             return jnp.sum(value) > best - 1e-4 - 8 * eps(best) * jnp.abs(best)
 
-        if isinstance(objective.build, FreeFields) and name not in objective.build.names:
+        if objective.fields is not None and name not in objective.fields.names:
             continue
         slopes = jax.jacfwd(lambda x, name=name: jnp.diagonal(vars(objective.model(x))[name]))(x)
         free = jnp.any(slopes != 0, axis=1)
@@ -71,24 +45,20 @@ def _variances_at_zero(objective: Objective, x: Array) -> dict[str, Array]:
     return at_zero
 
 
-def errors(objective: Objective, x: Array) -> Errors:
+def errors(objective: Objective, x: Array, scales: Array) -> Errors:
     """Standard errors by the delta method, from the exact Hessian of the loss."""
-    shape = curvature(objective, x)
+    shape = curvature(objective, x, scales)
     unravel = ravel_pytree(objective.estimates(x))[1]
-    slopes = jax.jacfwd(lambda x: ravel_pytree(objective.estimates(x))[0])(x) * shape.scales[None]
+    slopes = jax.jacfwd(lambda x: ravel_pytree(objective.estimates(x))[0])(shape.x)
+    slopes *= shape.scales[None]
     largest = jnp.max(jnp.abs(slopes), axis=1, keepdims=True)
-    along = (
-        jnp.matmul(
-            slopes / jnp.where(largest > 0, largest, 1), shape.directions, precision="highest"
-        )
-        ** 2
-    )
-    standard = largest[:, 0] * jnp.sqrt(jnp.sum(along * shape.variances[None], axis=1))
-    open_share = jnp.sum(jnp.where(shape.flat[None], along, 0), axis=1)
-    standard = unravel(jnp.where(open_share > 1e-3, jnp.inf, standard))
+    slopes /= jnp.where(largest > 0, largest, 1)
+    standard = largest[:, 0] * jnp.linalg.norm(mm(slopes, shape.factor), axis=1)
+    open_share = jnp.sum(mm(slopes, shape.flat) ** 2, axis=1)
+    standard = unravel(jnp.where(open_share > 3 * eps(x) ** 0.5, jnp.inf, standard))
 
     at_zero = _variances_at_zero(objective, x)
-    if isinstance(objective.build, FreeFields):
+    if objective.fields is not None:
         for name, zero in at_zero.items():
             at_zero[name] = zero = zero & jnp.isfinite(jnp.diagonal(standard[name]))
             # On the boundary, the normal approximation does not hold.

@@ -7,6 +7,7 @@ import jkf
 from tests.cases import build, close, full_spec, nile, plain_spec, series, unit
 
 
+@pytest.mark.slow
 def test_nile():
     fit = jkf.fit_em(unit(P0=None, diffuse=True), nile())
     assert fit.converged
@@ -26,6 +27,7 @@ def test_steps_are_pykalmans():
     close(model.H, peer.observation_matrices)
 
 
+@pytest.mark.slow
 def test_each_step_rises_with_gaps_inputs_and_many_series():
     model, (gaps, u) = build(full_spec()), series(steps=30, lead=(8,))
     y = 2 * jkf.simulate(jax.random.key(0), model, 30, u)[1] + 0 * gaps
@@ -40,6 +42,7 @@ def test_refusals():
     for model, free in [
         (unit(N=0.1), "Q"),
         (unit(F=0.5, P0="stationary"), "Q"),
+        (unit(F=0.5, m0="stationary"), "F"),
         (unit(), {"Q": "scale"}),
     ]:
         with pytest.raises(ValueError, match=r"no closed-form step.*jkf\.fit"):

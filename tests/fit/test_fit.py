@@ -16,7 +16,10 @@ LEVEL = unit(P0=None, diffuse=True)
 WHITE, SWINGS = unit(F=0.0), np.array([2.0, -2.0, 2.0, -2.0])
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-3), (np.float32, 1e-2)])
+@pytest.mark.parametrize(
+    ("dtype", "tolerance"),
+    [(np.float64, 1e-3), pytest.param(np.float32, 1e-2, marks=pytest.mark.slow)],
+)
 @pytest.mark.parametrize("scale", [1, 1e-6, 1e8])
 def test_nile_in_any_units(dtype, tolerance, scale):
     fit = jkf.fit(jax.tree.map(lambda a: a.astype(dtype), LEVEL), (scale * nile()).astype(dtype))
@@ -58,6 +61,7 @@ def test_new_data_compile_nothing(caplog):
     assert not [message for message in caplog.messages if "Compiling" in message]
 
 
+@pytest.mark.slow
 def test_what_is_not_free_comes_back_bit_for_bit_and_the_fit_has_a_gradient():
     def fitted(y):
         fit = jkf.fit(WHITE, y, free="R")
@@ -75,6 +79,7 @@ def test_an_unidentified_direction_is_named():
     assert "do not identify Q[0, 0], R[0, 0]" in fit.summary()
 
 
+@pytest.mark.slow
 def test_a_likelihood_without_a_maximum():
     with pytest.warns(jkf.FilterWarning, match="no maximum"):
         fit = jkf.fit(unit(H=np.array([[1.0], [0.0]])), np.c_[SWINGS, np.zeros(4)], free="R")
@@ -83,6 +88,7 @@ def test_a_likelihood_without_a_maximum():
     chex.assert_tree_all_finite(fit.model)
 
 
+@pytest.mark.slow
 @pytest.mark.optimized
 def test_two_hundred_problems_from_far_off():
     rng, truths = np.random.default_rng(0), jkf.stack([build(plain_spec(i)) for i in range(200)])
@@ -101,6 +107,7 @@ def test_two_hundred_problems_from_far_off():
     assert np.linalg.eigvalsh(fit.model.Q).min() > 0
 
 
+@pytest.mark.slow
 def test_independent_fits_have_their_own_verdicts():
     y = np.stack([SWINGS, 2 * SWINGS, 1e200 * SWINGS])[..., None]
     with pytest.warns(jkf.FilterWarning, match=r"Fit \[2\]"):
@@ -110,6 +117,7 @@ def test_independent_fits_have_their_own_verdicts():
     chex.assert_tree_all_finite(fits.model)
 
 
+@pytest.mark.slow
 def test_minibatches_of_ragged_series_with_a_progress_bar(monkeypatch):
     y = 3 * np.random.default_rng(0).normal(size=(20, 50, 1))
     y[::2, 30:] = NAN
@@ -123,6 +131,7 @@ def test_minibatches_of_ragged_series_with_a_progress_bar(monkeypatch):
     assert "fit:" in terminal.getvalue()
 
 
+@pytest.mark.slow
 def test_any_parametrisation_with_a_prior_and_an_optax_optimiser():
     def make(params):
         return unit(F=0.0, Q=0.0, P0=0.0, R=jkf.positive(params["log_r"]))
@@ -142,6 +151,7 @@ def test_any_parametrisation_with_a_prior_and_an_optax_optimiser():
     close(fit.standard_errors["log_r"], 5**-0.5, 1e-3)
 
 
+@pytest.mark.slow
 def test_several_starts_find_the_higher_peak():
     def two_peaks(x):
         return -jnp.log(jnp.exp(-50 * (x - 1) ** 2) + 9 * jnp.exp(-50 * (x - 1.6) ** 2) + 1e-3)
@@ -152,12 +162,14 @@ def test_several_starts_find_the_higher_peak():
     close(jax.jit(best)(SWINGS).params, 1.6, 1e-3)
 
 
+@pytest.mark.slow
 def test_running_out_of_steps_is_not_convergence():
     with pytest.warns(jkf.FilterWarning, match="MAX_STEPS"):
         fit = jkf.fit(WHITE, SWINGS * 1.3, free="R", optimizer=optax.sgd(1e-9), max_steps=3)
     assert not fit.converged
 
 
+@pytest.mark.slow
 def test_structures():
     """With F = 0 and a known input, each estimate is a sample moment."""
     rng = np.random.default_rng(0)
@@ -173,6 +185,7 @@ def test_structures():
     assert fit.model.D[1, 0] == 0.25
 
 
+@pytest.mark.slow
 def test_masked_and_correlated_covariances_stay_valid():
     truth = unit(
         F=np.diag([0.8, 0.5]), H=np.eye(2), Q=np.array([[1, 0.3], [0.3, 2]]), N=0.5 * np.eye(2)
@@ -204,3 +217,13 @@ def test_masked_and_correlated_covariances_stay_valid():
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         jkf.fit(WHITE, SWINGS, **options)
+
+
+@pytest.mark.slow
+def test_a_stationary_mean_follows_the_free_fields():
+    model = unit(F=0.0, R=0.0, state_offset=0.0, m0="stationary", P0="stationary")
+    fit = jkf.fit(model, 100 + SWINGS, free=("state_offset", "Q"))
+    close([fit.model.state_offset.item() - 99, fit.model.Q.item()], [1, 4], 1e-4)
+    assert fit.model.m0 == "stationary"
+    with pytest.raises(ValueError, match="m0 cannot be free"):
+        jkf.fit(model, SWINGS, free="m0")

@@ -1,0 +1,124 @@
+"""Why a fit stopped, and what to do about it."""
+
+import enum
+from typing import Literal
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jkf._linalg.products import eps
+from jkf._model.base import BaseModel
+from jkf._model.fields import split_fields
+
+Method = Literal["L-BFGS", "optimizer", "EM"]
+
+
+class FitStatus(enum.IntEnum):
+    """Why a fit stopped."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    """It was still improving when it had used `max_steps`."""
+    STALLED = 2
+    """No step improves the likelihood, although its slope is not zero."""
+    UNBOUNDED = 3
+    """The likelihood grows without bound as a variance goes to zero."""
+    BAD_START = 4
+    """The likelihood is not finite at the start, nor anywhere that was tried."""
+    RUNAWAY = 5
+    """The likelihood keeps rising, ever more slowly, as an entry of the model goes to infinity."""
+
+
+_REASONS = {
+    FitStatus.CONVERGED: "converged to a maximum of the likelihood",
+    FitStatus.MAX_STEPS: (
+        "did not converge within max_steps. Raise it, or fit again from the estimates returned"
+    ),
+    FitStatus.STALLED: (
+        "stalled where no step improves the likelihood although its slope is not zero. In "
+        "float32, use float64. Otherwise the best model lies at the edge of the valid ones, or at "
+        "a kink: give jkf.fit_params a smooth function that is valid for all numbers"
+    ),
+    FitStatus.UNBOUNDED: (
+        "found that the likelihood has no maximum: it is unbounded as a variance goes to zero, "
+        "because the model can match some data to within rounding. Drop that sensor, or hold its "
+        "variance fixed above zero. If float32 has rounded the noise away, use float64"
+    ),
+    FitStatus.BAD_START: (
+        "could not start, as the likelihood or the penalty is not finite there. Run jkf.filter on "
+        "the first guess to see why"
+    ),
+    FitStatus.RUNAWAY: (
+        "found no maximum: the likelihood keeps rising along a ridge on which an entry of the "
+        "model grows without end. Hold that entry fixed, or add a penalty on its size"
+    ),
+}
+_SHORT_OF_THE_TOP = {
+    ("optimizer", FitStatus.MAX_STEPS): (
+        "did not converge within max_steps. Leave out optimizer, or raise max_steps with a "
+        "learning rate that suits the parameters and decays"
+    ),
+    ("optimizer", FitStatus.STALLED): (
+        "stalled, as the optimizer's steps do not improve the likelihood although its slope is "
+        "not zero. Leave out optimizer, or lower its learning rate"
+    ),
+    ("EM", FitStatus.MAX_STEPS): (
+        "did not converge within max_steps, and EM can take very many. Go on with jkf.fit from "
+        "the model returned"
+    ),
+    ("EM", FitStatus.STALLED): (
+        "stalled where EM's steps gain nothing although the likelihood's slope is not zero. Go "
+        "on with jkf.fit from the model returned"
+    ),
+}
+
+
+def reason(status: FitStatus, method: Method) -> str:
+    return _SHORT_OF_THE_TOP.get((method, status), _REASONS[status])
+
+
+def first_that_holds(*cases: tuple[Array, int], otherwise: int | Array) -> Array:
+    status = jnp.asarray(otherwise, jnp.int32)
+    for holds, code in reversed(cases):
+        status = jnp.where(holds, int(code), status)
+    return status
+
+
+def _variances(cov: Array) -> Array:
+    """The diagonal, at its largest over the steps."""
+    return jnp.diagonal(cov, axis1=-2, axis2=-1).reshape(-1, cov.shape[-1]).max(axis=0)
+
+
+def _noise_at_sensors(model: BaseModel) -> tuple[Array, Array]:
+    """Each sensor's own variance, and roughly the most that one step of the state adds to it."""
+    constant, varying = split_fields(model)
+    fields = constant | varying
+    own, process = _variances(fields.R), jnp.max(_variances(fields.Q))
+    if fields.H is None:
+        return own, jnp.full_like(own, process)
+    return own, process * jnp.max(fields.H**2, axis=-1).reshape(-1, len(own)).max(axis=0)
+
+
+def refine_status(status: Array, guess: BaseModel, model: BaseModel, y: Array) -> Array:
+    """A search that drove a sensor's noise down to rounding was climbing without end."""
+    own, process = (a.astype(y.dtype) for a in _noise_at_sensors(model))
+    own_at_first, process_at_first = (a.astype(y.dtype) for a in _noise_at_sensors(guess))
+    readings = jnp.max(jnp.where(jnp.isnan(y), -1, jnp.abs(y)).reshape(-1, len(own)), axis=0)
+    noise, underflow = own + process, np.sqrt(jnp.finfo(y.dtype).tiny)
+    stalled = status == FitStatus.STALLED.value
+    # A search loses its way some digits before the last.
+    resolution = jnp.where(stalled, eps(y) ** 0.75 / 5, eps(y)) * readings
+    rounding = jnp.where(readings > 0, resolution**2, underflow)
+    exact = (noise < own_at_first + process_at_first) & (noise < rounding) & (readings >= 0)
+    # The prior alone can explain as many steps as there are states.
+    beyond_prior = (noise > 0) & (y.shape[-2] > len(model.diffuse))
+    # Sensors that repeat each other lose their noise beside that of the state.
+    repeated = jnp.sum((own < own_at_first) & (own < 1e4 * eps(y) * process)) > 1
+    gave_up = stalled | (status == FitStatus.MAX_STEPS.value)
+    return first_that_holds(
+        (status == FitStatus.BAD_START.value, FitStatus.BAD_START),
+        (jnp.any(exact & (gave_up | beyond_prior)), FitStatus.UNBOUNDED),
+        (repeated & stalled, FitStatus.UNBOUNDED),
+        otherwise=status,
+    )
