@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jkf._linalg.lyapunov import solve_lyapunov
+from jkf._linalg.lyapunov import TOLERANCE, checked_lyapunov
 from jkf._linalg.products import symmetrize, zero_outside
 from jkf._model.base import STATIONARY, BaseModel
 from jkf._model.fields import split_fields
@@ -20,10 +20,15 @@ def prior_cov(model: BaseModel) -> tuple[Array, Array]:
         cov = jnp.zeros((len(diffuse), len(diffuse)), dtype)
     elif model.P0 is STATIONARY:
         fields = split_fields(model)[0]
-        cov = solve_lyapunov(zero_outside(~diffuse, fields.F), zero_outside(~diffuse, fields.Q))
+        cov, error = checked_lyapunov(
+            zero_outside(~diffuse, fields.F), zero_outside(~diffuse, fields.Q)
+        )
         driven = jnp.any(jnp.where(np.outer(~diffuse, diffuse), fields.F, 0) != 0)
         cov = jnp.where(driven, jnp.nan, cov)
-        status = worst((jnp.isnan(cov[0, 0]), Status.NOT_STATIONARY))
+        status = worst(
+            (jnp.isnan(cov[0, 0]), Status.NOT_STATIONARY),
+            (error > TOLERANCE, Status.ILL_CONDITIONED),
+        )
     else:
         cov = symmetrize(model.P0)
     return zero_outside(~diffuse, cov) if diffuse.any() else cov, status

@@ -33,14 +33,17 @@ class Stretch(NamedTuple):
     information: Array
     """Those measurements' log-likelihood is evidenceᵀ x - ½ xᵀ information x, plus a constant."""
 
-    def then(self, later: "Stretch") -> "Stretch":
+    def seam(self, later: "Stretch") -> Affine:
+        """The last state, given also the later measurements: (I + cov information)⁻¹ shrinks it."""
         a, mean, cov = self.end
         size = len(mean)
-        # The later measurements shrink the state at the seam by (I + cov information)⁻¹.
         system = identity(size, cov) + mm(cov, later.information)
         right = jnp.hstack([a, cov, (mean + mv(cov, later.evidence))[:, None]])
         shrunk = solve(system, right)
-        seam = Affine(shrunk[:, :size], shrunk[:, -1], shrunk[:, size:-1])
+        return Affine(shrunk[:, :size], shrunk[:, -1], shrunk[:, size:-1])
+
+    def then(self, later: "Stretch", seam: Affine | None = None) -> "Stretch":
+        (a, mean, _), seam = self.end, seam or self.seam(later)
         return Stretch(
             seam.then(later.end),
             self.evidence + mv(seam.matrix.T, later.evidence - mv(later.information, mean)),

@@ -1,7 +1,7 @@
 """Exact steps of linear differential equations: a series over a short step, then doubling."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -21,7 +21,7 @@ def _integral(operator: Callable[[Array], Array], start: Array, h: Array) -> Arr
     """∫ exp(τ operator) start dτ over one short step, by Horner's rule."""
 
     def nest(i: Any, total: Array) -> Array:
-        return start + operator(total) * h / (_TERMS - i).astype(h.dtype)
+        return start + operator(total) * h / jnp.asarray(_TERMS - i, h.dtype)
 
     return h * flow.sweep(_TERMS - 1, nest, start)
 
@@ -44,6 +44,16 @@ def doubled(double: Callable[[T], T], value: T, times: Array) -> T:
     return flow.sweep(_MOST_HALVINGS, step, value)
 
 
+def _change_of_square(f: Array, change: Array) -> Array:
+    """The diagonal of F² - I from that of F - I. A slow mode's entry of F is too near 1 to tell."""
+    return change * (1 + diagonal(f)) + jnp.sum(f * f.T * (1 - identity(len(f), f)), axis=1)
+
+
+def _with_change(f: Array, change: Array) -> Array:
+    near_one = (identity(len(f), f) == 1) & (jnp.abs(change) < 0.5)[:, None]
+    return jnp.where(near_one, 1 + change[:, None], f)
+
+
 def discretize(a: Array, q: Array, dt: Array) -> tuple[Array, Array, Array]:
     """exp(A dt), ∫ exp(A τ) dτ and ∫ exp(A τ) Q exp(A τ)ᵀ dτ. No step runs backwards in time,
     so a stable system cannot overflow."""
@@ -53,11 +63,9 @@ def discretize(a: Array, q: Array, dt: Array) -> tuple[Array, Array, Array]:
     noise = _integral(lambda x: mm(a, x) + mm(x, a.T), q, h)
 
     def double(state: Any) -> Any:
-        # A slow mode's diagonal entry is nearly 1, so its distance from 1 is carried as well.
         f, change, hold, noise = state
-        change = change * (1 + diagonal(f)) + jnp.sum(f * f.T * (1 - eye), axis=1)
-        near_one = (eye == 1) & (jnp.abs(change) < 0.5)[:, None]
-        squared = jnp.where(near_one, 1 + change[:, None], mm(f, f))
+        change = _change_of_square(f, change)
+        squared = _with_change(mm(f, f), change)
         return squared, change, hold + mm(f, hold), noise + sandwich(f, noise)
 
     change = mm(a, hold)
@@ -65,7 +73,14 @@ def discretize(a: Array, q: Array, dt: Array) -> tuple[Array, Array, Array]:
     return f, hold, symmetrize(noise)
 
 
-def riccati_flow(a: Array, q: Array, information: Array, dt: Array) -> tuple[Stretch, Array]:
+class Flow(NamedTuple):
+    short: Stretch
+    change: Array
+    """The diagonal of its matrix, less 1."""
+    halvings: Array
+
+
+def riccati_flow(a: Array, q: Array, information: Array, dt: Array) -> Flow:
     """A short stretch of dP/dt = A P + P Aᵀ + Q - P information P, and its doublings to `dt`."""
     n = len(a)
     # Scaling P so that Q and the information weigh the same keeps the step from being too short.
@@ -77,4 +92,21 @@ def riccati_flow(a: Array, q: Array, information: Array, dt: Array) -> tuple[Str
     inverse = solve(identity(n, a) + change[n:, n:], identity(n, a))
     zero = jnp.zeros_like(a[0])
     end = Affine(inverse.T, zero, symmetrize(mm(change[:n, n:], inverse)) * unit)
-    return Stretch(end, zero, symmetrize(mm(inverse, change[n:, :n])) / unit), halvings
+    short = Stretch(end, zero, symmetrize(mm(inverse, change[n:, :n])) / unit)
+    return Flow(short, -jnp.sum(change[n:, n:] * inverse.T, axis=1), halvings)
+
+
+def riccati_stretch(a: Array, q: Array, information: Array, dt: Array) -> Stretch:
+    """The whole stretch of `dt`."""
+
+    def double(state: tuple[Stretch, Array]) -> tuple[Stretch, Array]:
+        half, change = state
+        f, seam = half.end.matrix, half.seam(half)
+        shrunk = mm(seam.cov, half.information, f)
+        change = _change_of_square(f, change) - jnp.sum(f * shrunk.T, axis=1)
+        whole = half.then(half, seam)
+        end = whole.end._replace(matrix=_with_change(whole.end.matrix, change))
+        return whole._replace(end=end), change
+
+    short, change, halvings = riccati_flow(a, q, information, dt)
+    return doubled(double, (short, change), halvings)[0]

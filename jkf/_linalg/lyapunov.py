@@ -1,75 +1,97 @@
 """Lyapunov equations. Their derivatives come from the equations themselves."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jkf._linalg import flow
-from jkf._linalg.products import diagonal, identity, mm, sandwich, symmetrize
-from jkf._linalg.solve import solve
+from jkf._linalg.doubling import (
+    Doubled,
+    as_discrete,
+    most_doublings,
+    rate_of,
+    sum_by_doubling,
+    twofold_sums,
+)
+from jkf._linalg.factor import reciprocal, root
+from jkf._linalg.products import diagonal, eps, mm, mv, sandwich, symmetrize
+
+TOLERANCE = 2e-3
+"""Two computations that differ by more may have fewer than two correct digits."""
 
 
-def sum_by_doubling(a: Array, q: Array, most: Any) -> tuple[Array, Array]:
-    """Σ Aᵏ Q Aᵏᵀ and the last power of A, doubling the terms at `most` so many times.
-
-    It goes on until Aᵏ underflows, which is a test without units, or is about to overflow.
-    """
-    ceiling = float(jnp.finfo(a.dtype).max) ** (1 / 8)
-
-    def unfinished(carry: tuple[Array, Array, Array]) -> Array:
-        doublings, power, _ = carry
-        largest = jnp.max(jnp.abs(power))
-        return (doublings < most) & (largest > 0) & (jnp.abs(jnp.sum(diagonal(power))) < ceiling)
-
-    def double(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        doublings, power, total = carry
-        return doublings + 1, mm(power, power), total + sandwich(power, total)
-
-    _, power, total = flow.while_loop(unfinished, double, (jnp.int32(0), a, q))
-    return total, power
+class Solved(NamedTuple):
+    cov: Array
+    error: Array
+    """A rough measure of its rounding error, beside the variances."""
 
 
-def most_doublings(like: Array) -> int:
-    """More would take a mode on the unit circle for stable, by rounding."""
-    return jnp.finfo(like.dtype).nmant + 3
-
-
-def as_discrete(a: Array, q: Array) -> tuple[Array, Array]:
-    """The discrete equation with the same solution as A X + X Aᵀ + Q = 0: a Cayley transform."""
-    eye = identity(len(a), a)
-    rate = jnp.sqrt(jnp.sum(jnp.abs(a * a.T)) / len(a))  # of the eigenvalues, whatever the units
-    rate = jnp.where(rate > 0, rate, 1)
-    inverse = solve(rate * eye - a, eye)
-    return 2 * rate * inverse - eye, 2 * rate * sandwich(inverse, q)
-
-
-def lyapunov_sum(continuous: bool, a: Array, q: Array, most: Any = None) -> Array:
-    """The solution, or NaN unless A is stable. With `most`, the sum so far in any case."""
+def _doubled(continuous: bool, a: Array, q: Array, most: int | Array | None = None) -> Doubled:
     a, q = as_discrete(a, q) if continuous else (a, q)
-    total, power = sum_by_doubling(a, q, most_doublings(a) if most is None else most)
-    return jnp.where(jnp.all(power == 0), total, jnp.nan) if most is None else total
+    found = sum_by_doubling(a, q, most_doublings(a) if most is None else most)
+    if most is not None:
+        return found
+    return found._replace(total=jnp.where(jnp.all(found.power == 0), found.total, jnp.nan))
+
+
+def lyapunov_sum(continuous: bool, a: Array, q: Array, most: int | Array | None = None) -> Array:
+    """A quick solution, or NaN unless A is stable. With `most`, the sum so far in any case."""
+    return _doubled(continuous, a, q, most).total
 
 
 def _defect(continuous: bool, a: Array, x: Array) -> Array:
     return -mm(a, x) - mm(x, a.T) if continuous else x - sandwich(a, x)
 
 
-def solve_lyapunov(a: Array, q: Array, *, continuous: bool = False, most: Any = None) -> Array:
+@partial(jax.jit, static_argnums=0)
+def _careful(continuous: bool, a: Array, q: Array) -> Solved:
+    """With twice the digits wherever plain doubling may have lost half of them."""
+    x, _, memory, strain = _doubled(continuous, a, q)
+    mended = jnp.zeros_like(x)
+    if continuous:
+        # The transform costs a stiff system digits, which one correction wins back.
+        mended = lyapunov_sum(continuous, a, q - _defect(continuous, a, x))
+        x += mended
+    variances, step = jnp.abs(diagonal(x)), a / rate_of(a) if continuous else a
+    terms = mv(jnp.abs(step), root(variances)) ** 2
+    weights = reciprocal(jnp.maximum(variances, eps(a) * terms))
+    risk = eps(a) * memory * jnp.maximum(strain**2, jnp.max(terms * weights))
+    risk += jnp.max(jnp.abs(diagonal(mended)) * weights) ** 2
+    needed = ~(risk < eps(a) ** 0.5) | jnp.isnan(x[0, 0])
+
+    def again() -> Solved:
+        one, other = twofold_sums(continuous, a, q, needed)
+        own = jnp.abs(diagonal(one))
+        sizes = own + eps(a) * mv(step**2, own)  # a variance may be exactly zero
+        error = jnp.max(jnp.abs(diagonal(one - other)) * reciprocal(sizes))
+        return Solved(one, jnp.where(jnp.isnan(other[0, 0]), jnp.inf, error))
+
+    return flow.cond(needed, again, lambda: Solved(x, risk))
+
+
+def checked_lyapunov(a: Array, q: Array, *, continuous: bool = False) -> Solved:
     """X = A X Aᵀ + Q, or in continuous time A X + X Aᵀ + Q = 0. NaN unless A is stable."""
-
-    def solver(a: Array) -> Callable[[Any, Array], Array]:
-        def solved(_: Any, right: Array) -> Array:
-            x = lyapunov_sum(continuous, a, right, most)
-            if not continuous or most is not None:
-                return x
-            # The transform costs a stiff system digits, which one correction wins back.
-            return x + lyapunov_sum(continuous, a, right - _defect(continuous, a, x))
-
-        return solved
-
     a, q = flow.alike((a, q))
-    defect = partial(_defect, continuous, a)
-    return symmetrize(lax.custom_linear_solve(defect, q, solver(a), solver(a.T)))
+    x, error = lax.custom_linear_solve(
+        partial(_defect, continuous, a),
+        q,
+        lambda _, right: tuple(_careful(continuous, a, right)),
+        lambda _, right: tuple(_careful(continuous, a.T, right)),
+        has_aux=True,
+    )
+    return Solved(symmetrize(x), error)
+
+
+def solve_lyapunov(
+    a: Array, q: Array, *, continuous: bool = False, most: Array | None = None
+) -> Array:
+    """The same X, and NaN too where its digits are lost. With `most`, as `lyapunov_sum`."""
+    if most is None:
+        x, error = checked_lyapunov(a, q, continuous=continuous)
+        return x * jnp.where(error > TOLERANCE, jnp.nan, jnp.ones_like(error))
+    a, q = flow.alike((a, q))
+    solvers = [lambda _, right, a=a: lyapunov_sum(continuous, a, right, most) for a in (a, a.T)]
+    return symmetrize(lax.custom_linear_solve(partial(_defect, continuous, a), q, *solvers))

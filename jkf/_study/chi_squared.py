@@ -12,6 +12,9 @@ from scipy import special
 from jkf._linalg.factor import reciprocal
 from jkf._model.arrays import concrete
 
+_CLOSEST = 18
+"""A square within exp(-18) of a gate counts as that far from it."""
+
 
 def _on_the_host(function: Callable[..., Any], *arrays: Array) -> Array:
     arrays = tuple(jax.lax.stop_gradient(jnp.broadcast_arrays(*arrays)))
@@ -67,16 +70,34 @@ def too_many(count: Array, trials: Array, limit: Array) -> Array:
     return _on_the_host(chance, count, trials, limit)
 
 
+def _stretches(freedom: float, limit: float) -> Callable[[np.ndarray], np.ndarray]:
+    """`stretch` against -log(1 - square / limit). A quantile costs more than ten filter steps."""
+    from scipy.interpolate import CubicSpline  # slow to import, and needed only under a gate
+
+    closeness = _CLOSEST * np.linspace(0, 1, 600) ** 2
+    squares, kept = -limit * np.expm1(-closeness), special.chdtr(freedom, limit)
+    below = special.chdtr(freedom, squares) / kept
+    above = (special.chdtrc(freedom, squares) - special.chdtrc(freedom, limit)) / kept
+    low, high = 2 * special.gammaincinv(freedom / 2, below), special.chdtri(freedom, above)
+    at_zero = np.full_like(squares, kept ** (-2 / freedom))
+    factors = np.divide(
+        np.where(below < 0.5, low, high), squares, out=at_zero, where=below > 1e-200
+    )
+    return CubicSpline(closeness, factors)
+
+
 @jax.custom_jvp
 def stretch(square: Array, freedom: Array, limit: Array) -> Array:
     """The factor that takes a square known to be below `limit` to the same quantile of all."""
 
     def factor(x: np.ndarray, k: np.ndarray, c: np.ndarray) -> np.ndarray:
-        cut = special.chdtrc(k, c)
-        above = np.maximum(special.chdtrc(k, x) - cut, 1e-9 * cut) / (1 - cut)
-        return np.where(
-            (cut > 0) & (above < 1), special.chdtri(k, above) / np.where(x > 0, x, 1), 1
-        )
+        factors = np.ones(x.shape)
+        for own_k in np.unique(k[(k > 0) & (c < np.inf)]):
+            for own_c in np.unique(c[(k == own_k) & (c < np.inf)]):
+                own = (k == own_k) & (c == own_c)
+                closeness = -np.log(np.maximum(1 - x[own] / own_c, np.exp(-_CLOSEST)))
+                factors[own] = _stretches(own_k, own_c)(closeness)
+        return factors
 
     return _on_the_host(factor, square, freedom, limit)
 

@@ -4,9 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jkf._inference.tally import LOCKED_AFTER
 from jkf._model.arrays import concrete
 from jkf._model.results import result, static
-from jkf._study.rejections import STREAK, Gating
+from jkf._study.rejections import Gating
 
 _OF_EACH_SENSOR = ("variance", "bias", "whiteness")
 
@@ -78,7 +79,7 @@ class Diagnosis:
 
     def _gate_findings(self) -> list[str]:
         gating, found = self._gating, []
-        if gating is not None and gating.streak >= STREAK:
+        if gating is not None and gating.streak >= LOCKED_AFTER:
             cure = (
                 "Raise Q until it allows for the jump, or mark those readings as NaN"
                 if self._fails("lockout")

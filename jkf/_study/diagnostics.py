@@ -9,7 +9,8 @@ from jax import Array
 
 from jkf._inference.arguments import Arguments, read_arguments, read_form
 from jkf._inference.forward_pass import forward_pass
-from jkf._inference.problem import Problem, conclude, for_each_series
+from jkf._inference.problem import Problem, announce, for_each_series
+from jkf._inference.tally import Verdict
 from jkf._linalg import flow
 from jkf._linalg.factor import reciprocal
 from jkf._loop.dispatch import run_job
@@ -28,8 +29,7 @@ _FEW_PAIRS = 100
 
 class Filtered(NamedTuple):
     innovations: Innovations
-    status: Array
-    failed_step: Array
+    verdict: Verdict
 
 
 class Measures(NamedTuple):
@@ -40,8 +40,7 @@ class Measures(NamedTuple):
     of_gate: dict[str, Array]
     """The p-values of the others."""
     gating: Gating | None
-    status: Array
-    failed_step: Array
+    verdict: Verdict
 
 
 def _record(step: Step) -> Innovations:
@@ -50,7 +49,7 @@ def _record(step: Step) -> Innovations:
 
 def _job(form: str, run: Runner, problem: Problem) -> Filtered:
     out = forward_pass(run, problem, form, _record)
-    return Filtered(out.records, out.tally.status, out.tally.failed_step)
+    return Filtered(out.records, out.verdict)
 
 
 def _moments(innovations: Innovations, lags: int) -> tuple[dict[str, Array], dict[str, Square]]:
@@ -97,7 +96,7 @@ def _measure_one(form: str, lags: int, problem: Problem) -> Measures:
     means, squares = _moments(tested, lags)
     shown = own.innovations.without(own.innovations.rejected)
     means["standardized"] = jnp.where(shown.usable, shown.z, jnp.nan)
-    return Measures(means, squares, of_gate, gating, own.status, own.failed_step)
+    return Measures(means, squares, of_gate, gating, own.verdict)
 
 
 @partial(jax.jit, static_argnames=("form", "lags"))
@@ -126,17 +125,17 @@ def diagnose(
     R looks too small for sensor 0: its innovations have 2.06 times the variance expected.
     """
     arguments = read_arguments(model, y, u, gate=gate)
-    false_alarm = chi_squared.read_false_alarm(false_alarm)
-    found = _measure(arguments, read_form(form), as_count("lags", lags))
+    form, false_alarm = read_form(form), chi_squared.read_false_alarm(false_alarm)
+    found = _measure(arguments, form, as_count("lags", lags))
     two_sided = dict.fromkeys(("nis", "variance"), chi_squared.both_tails)
     p_values = found.of_gate | {
         name: two_sided.get(name, chi_squared.upper_tail)(*square)
         for name, square in found.squares.items()
     }
     out = Diagnosis(**found.means, p_values=p_values, false_alarm=false_alarm, _gating=found.gating)
-    status = found.status
+    status = found.verdict.status
     if found.gating is not None:
         # A lock-out that a right model meets by chance is left to the summary.
         status = jnp.where((status == Status.LOCKED_OUT.value) & out.consistent, 0, status)
-    conclude(arguments.y, status, found.failed_step)
+    announce(arguments.y, found.verdict._replace(status=status), out.nis.dtype, form)
     return out

@@ -11,6 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jkf._model.base import BaseModel
+from jkf._model.harmonics import as_in_version_1
 from jkf._model.nonlinear import NonlinearModel
 from jkf._model.shapes import PerStep
 from jkf._model.tracing import TracedFunction
@@ -96,7 +97,8 @@ def fingerprint(design: Design) -> Fingerprint:
 
 
 def fingerprints_of_version_1(design: Design) -> Iterator[str]:
-    """It knew functions by name, and hashed each option in whichever type it had come in."""
+    """It knew functions by name, and hashed each option in whichever type it had come in.
+    Ready-made seasons were rounded otherwise."""
 
     def in_each_type(path: str, array: np.ndarray) -> list[tuple[str, np.ndarray]]:
         types = [array.dtype.name, "f8", "f4", "f2", "i8", "i4", "b1"]
@@ -105,5 +107,8 @@ def fingerprints_of_version_1(design: Design) -> Iterator[str]:
         return [(path, cast) for cast in casts if (cast == array).all()]
 
     settings, arrays = _settings(design, _name), list(_model_arrays(design))
+    seasons = [
+        (path, as_in_version_1(np.asarray(a)) if path.endswith(".F") else a) for path, a in arrays
+    ]
     for options in itertools.product(*itertools.starmap(in_each_type, _options(design).items())):
-        yield _hash(settings, [*arrays, *options])
+        yield from (_hash(settings, [*own, *options]) for own in (arrays, seasons))

@@ -30,7 +30,7 @@ class Known(NamedTuple):
     x: Array | None
     """The true state, in a study."""
     exact: Array
-    """Whether the sensors can reveal something exactly."""
+    """1 if the sensors can reveal something exactly, and else 0."""
     driven: Array
     """If so, the process noise that reaches each state, which they may cancel; or else zeros."""
 
@@ -73,7 +73,7 @@ def with_known(problem: Problem, x: Array | None = None) -> Problem:
     exact = jnp.any(jax.vmap(ldl)(r).pivots == 0) | (fields.N is not None)
     driven = mv(influence(problem) ** 2, jnp.min(jax.vmap(diagonal)(q), axis=0))
     driven = jax.lax.stop_gradient(jnp.where(exact, driven, 0))
-    known = Known(x, jnp.broadcast_to(exact, steps), jnp.broadcast_to(driven, (steps, len(driven))))
+    known = Known(x, jnp.full(steps, exact, jnp.int32), jnp.broadcast_to(driven, (steps, len(driven))))
     return problem._replace(varying=problem.varying._replace(truth=known))
 
 
@@ -135,7 +135,7 @@ def nis(step: Step) -> Square:
         )
         return flow.select(jnp.any(jnp.isinf(diagonal(cov))), own, found[0])
 
-    return flow.cond(step.fields.truth.exact, resolved, lambda: own)
+    return flow.cond(step.fields.truth.exact > 0, resolved, lambda: own)
 
 
 def standardized(step: Step) -> tuple[Array, Array]:
@@ -144,7 +144,7 @@ def standardized(step: Step) -> tuple[Array, Array]:
     usable = ~jnp.isnan(step.fields.y) & (variances > 0) & (variances < jnp.inf)
     deviations = root(jnp.where(usable, variances, 0))
     coarse = deviations <= _MEAN_MARGIN * eps(variances) * _reading_sizes(step)
-    usable &= ~(step.fields.truth.exact & (coarse | (variances <= _innovation_floors(step))))
+    usable &= ~((step.fields.truth.exact > 0) & (coarse | (variances <= _innovation_floors(step))))
     return jnp.where(usable, PER_STEP["innovation"](step), 0) * reciprocal(deviations), usable
 
 

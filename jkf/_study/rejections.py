@@ -13,12 +13,11 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import chdtri
 
+from jkf._inference.tally import LOCKED_AFTER
 from jkf._study import chi_squared
 from jkf._study.normalized import Square
 
 _CHANCE_BEYOND_THE_WIDE_GATE = 1e-7
-STREAK = 20
-"""So many rejections in a row are a lock-out."""
 
 
 class Innovations(NamedTuple):
@@ -70,12 +69,12 @@ def _lockout(streaks: Array, taken: Array, wide: Innovations, limits: Array) -> 
     total = _since(taken, jnp.maximum(wide.nis.total, least))
     freedom = jnp.maximum(_since(taken, wide.nis.freedom), 1)
     worst = jnp.argmax(
-        jnp.where(streaks >= STREAK, (total - freedom) / jnp.sqrt(freedom), -jnp.inf)
+        jnp.where(streaks >= LOCKED_AFTER, (total - freedom) / jnp.sqrt(freedom), -jnp.inf)
     )
     # Bonferroni's rule, over every start and with less for each longer stretch.
-    stretches = len(taken) * streaks[worst] ** 2 / (STREAK - 1)
+    stretches = len(taken) * streaks[worst] ** 2 / (LOCKED_AFTER - 1)
     chance = jnp.minimum(stretches * chi_squared.upper_tail(total[worst], freedom[worst]), 1)
-    return jnp.where(streaks[worst] >= STREAK, chance, 1)
+    return jnp.where(streaks[worst] >= LOCKED_AFTER, chance, 1)
 
 
 def judge_gate(

@@ -43,7 +43,7 @@ def _record(diffuse: bool, step: Step) -> Record:
 
 def _job(form: str, diffuse: bool, run: Runner, problem: Problem) -> tuple[Record, Array]:
     out = forward_pass(run, problem, form, partial(_record, diffuse))
-    return out.records, out.tally.status
+    return out.records, out.verdict.status
 
 
 def _filtered(design: Design, x: Array, y: Array, gated: bool) -> Filtered:

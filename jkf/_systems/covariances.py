@@ -6,70 +6,57 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jkf._inference.prior import prior_cov
 from jkf._inference.problem import in_one_dtype
-from jkf._linalg import flow
-from jkf._linalg.associative import Affine, Stretch
-from jkf._linalg.exponential import doubled, riccati_flow
-from jkf._linalg.products import diagonal
 from jkf._loop.batching import over_batch
 from jkf._model.arrays import as_array, concrete
 from jkf._model.continuous import ContinuousModel
-from jkf._systems.riccati import Riccati, as_stretch, check_constant
+from jkf._model.linear import Model
+from jkf._model.status import Status, report, warn
+from jkf._steps.forward import worst
+from jkf._systems.riccati import Riccati, check_constant
+from jkf._systems.transient import Transient, solution_at
 
 
-def _applied(stretch: Stretch, distance: Array) -> Array:
-    zero, origin = jnp.zeros_like(distance), stretch.evidence
-    return Stretch(Affine(zero, origin, distance), origin, zero).then(stretch).end.cov
+def _prior(model: Model | ContinuousModel) -> Transient:
+    if not isinstance(model, ContinuousModel):
+        return Transient(*prior_cov(model))
+    cov = model._prior_cov()
+    return Transient(cov, worst((jnp.isnan(cov[0, 0]), Status.NOT_STATIONARY)))
 
 
-def _advance(
-    equation: Riccati, bits: int, base: Array, start: Array, t: Array
-) -> tuple[Array, Array]:
-    """P a time `t` after `start`, by way of its distance from `base`; and the last closed loop."""
-    terms = equation.at(base)
-    if equation.continuous:
-        short, halvings = riccati_flow(terms.closed_loop, terms.change, terms.information, t)
-        whole = doubled(lambda stretch: stretch.then(stretch), short, halvings)
-        return base + _applied(whole, start - base), whole.end.matrix
+def _void_unless_sound(found: Transient) -> Transient:
+    """A bare array has no status, so under `jit` only NaN can tell. Its derivative is NaN too."""
+    factor = jnp.where(found.status == 0, jnp.ones_like(found.cov), jnp.nan)
+    return found._replace(cov=found.cov * factor)
 
-    def take_bit(_: Any, state: tuple[Any, ...]) -> tuple[Any, ...]:
-        left, stretch, distance = state
-        distance = flow.cond(left % 2 == 1, lambda: _applied(stretch, distance), lambda: distance)
-        return (
-            left // 2,
-            flow.cond(left > 1, lambda: stretch.then(stretch), lambda: stretch),
-            distance,
+
+def _warn_of_lost_digits(caller: str, lost: np.ndarray, dtype: np.dtype, cure: str) -> None:
+    if lost.any():
+        where = f" in {lost.sum()} of {lost.size} results" * bool(lost.ndim)
+        cure = "Use float64" if dtype == np.float32 else cure
+        warn(
+            f"ILL_CONDITIONED{where}: rounding left {caller} with fewer than two correct digits, "
+            f"so it returns NaN. {cure}."
         )
-
-    _, stretch, distance = flow.sweep(bits, take_bit, (t, as_stretch(terms), start - base))
-    return base + distance, stretch.end.matrix
-
-
-def _at_one(bits: int, model: Any, t: Array) -> Array:
-    equation = Riccati.of(model)
-    first = prior = prior_cov(model)[0] if not equation.continuous else model._prior_cov()
-    low = jnp.zeros_like(prior)
-    if not equation.continuous:
-        # After one step P is at least the process noise, which can stand in for a singular R.
-        first, low = (p + equation.at(p).change for p in (prior, low))
-    advance = partial(_advance, bits=bits, t=t if equation.continuous else jnp.maximum(t - 1, 0))
-    # From the lowest base nothing cancels, but an unstable mode without noise would overflow.
-    trial = advance(lax.stop_gradient(equation), base=lax.stop_gradient(low), start=first)[1]
-    explodes = ~(jnp.abs(jnp.sum(diagonal(lax.stop_gradient(trial)))) < 100 * len(prior))
-    cov = advance(equation, base=lax.stop_gradient(jnp.where(explodes, first, low)), start=first)[0]
-    return jnp.where(t == 0, prior, jnp.where(t > 0, cov, jnp.nan))
 
 
 @partial(jax.jit, static_argnames="bits")
-def _covariance_at(model: Any, t: Array, bits: int) -> Array:
+def _covariance_at(model: Model | ContinuousModel, t: Array, bits: int) -> Transient:
     model, _ = in_one_dtype(model, None)
-    t = t.astype(model._dtype) if isinstance(model, ContinuousModel) else t
+    t = t.astype(model._dtype if isinstance(model, ContinuousModel) else int)
 
-    def at_all_times(model: Any) -> Array:
-        return over_batch(partial(_at_one, bits, model), t=(t, 0))
+    def at_all_times(model: Model | ContinuousModel) -> Transient:
+        equation, prior = Riccati.of(model), _prior(model)
+
+        def at(t: Array) -> Transient:
+            cov, status = solution_at(bits, equation, prior.cov, t)
+            status = jnp.where(prior.status == 0, status, prior.status)
+            return _void_unless_sound(Transient(cov, status))
+
+        return over_batch(at, t=(t, 0))
 
     return over_batch(at_all_times, model=(model, None))
 
@@ -78,7 +65,8 @@ def covariance_at(model: Any, t: Any) -> Array:
     """The filter's predicted covariance at step `t`, without gaps, in log t work.
 
     For a `ContinuousModel`, it is the solution of the Riccati differential equation at time `t`.
-    The axes of an array `t` come after those of a batch of models.
+    The axes of an array `t` come after those of a batch of models. A result that cannot be
+    trusted is NaN, and outside `jit` a warning says why.
 
     >>> model = jkf.Model(F=1.0, H=1.0, Q=1.0, R=1.0, P0=1.0)
     >>> print(jkf.covariance_at(model, [0, 1, 2, 10**9]).ravel().round(4))
@@ -91,21 +79,25 @@ def covariance_at(model: Any, t: Any) -> Array:
     known = concrete(t)
     if not isinstance(model, ContinuousModel) and t.dtype.kind not in "iu":
         raise ValueError(f"t counts steps, so it must hold integers, but it is {t.dtype}.")
-    largest = (
-        np.iinfo(jax.dtypes.canonicalize_dtype(t.dtype)).max if t.dtype.kind in "iu" else np.inf
-    )
+    continuous = isinstance(model, ContinuousModel)
+    largest = np.inf if continuous else np.iinfo(jax.dtypes.canonicalize_dtype(int)).max
+    t = t.astype(float) if continuous and isinstance(t, np.ndarray) else t
     if known is not None and not (np.isfinite(known) & (known >= 0) & (known <= largest)).all():
         raise ValueError(f"t must be finite and from 0 to {largest}, but it is {known}.")
     bits = 8 * t.dtype.itemsize if known is None else int(known.max()).bit_length()
-    return _covariance_at(model, t, 0 if isinstance(model, ContinuousModel) else -(-bits // 8) * 8)
+    cov, status = _covariance_at(model, t, 0 if continuous else -(-bits // 8) * 8)
+    if (codes := concrete(status)) is not None and codes.any():
+        sampled = "system.discretize(dt)" if continuous else "model"
+        cure = f"Take every step, with jkf.gain_schedule({sampled}, steps, form='sqrt')"
+        _warn_of_lost_digits("covariance_at", codes == Status.ILL_CONDITIONED, cov.dtype, cure)
+        report(np.where(codes == Status.ILL_CONDITIONED, 0, codes), subject="result")
+    return cov
 
 
 @jax.jit
-def _stationary(model: Any) -> Array:
-    def one(model: Any) -> Array:
-        return model._prior_cov() if isinstance(model, ContinuousModel) else prior_cov(model)[0]
-
-    return over_batch(one, model=(in_one_dtype(model, None)[0], None))
+def _stationary(model: Model | ContinuousModel) -> Transient:
+    model = in_one_dtype(model, None)[0]
+    return over_batch(lambda model: _void_unless_sound(_prior(model)), model=(model, None))
 
 
 def stationary_covariance(model: Any) -> Array:
@@ -113,9 +105,15 @@ def stationary_covariance(model: Any) -> Array:
 
         P = F P Fᵀ + G Q Gᵀ          or          0 = A P + P Aᵀ + G Q Gᵀ
 
+    A result that cannot be trusted is NaN, and outside `jit` a warning says why.
+
     >>> model = jkf.Model(F=0.9, H=1.0, Q=1.0, R=1.0, P0=1.0)
     >>> print(jkf.stationary_covariance(model).round(6))
     [[5.263158]]
     """
     check_constant(model, "stationary_covariance", densities=False)
-    return _stationary(model.replace(P0="stationary", diffuse=False))
+    cov, status = _stationary(model.replace(P0="stationary", diffuse=False))
+    if (codes := concrete(status)) is not None:
+        cure = "Write the model in other states, such as its modes, or a cascade of short filters"
+        _warn_of_lost_digits("stationary_covariance", codes != 0, cov.dtype, cure)
+    return cov

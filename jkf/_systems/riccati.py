@@ -3,11 +3,13 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jkf._linalg import flow
 from jkf._linalg.associative import Affine, Stretch
-from jkf._linalg.factor import ldl
-from jkf._linalg.products import mm, sandwich, symmetrize
+from jkf._linalg.factor import ldl, reciprocal
+from jkf._linalg.products import diagonal, mm, mv, sandwich, symmetrize
 from jkf._model.continuous import ContinuousModel
 from jkf._model.fields import Fields, split_fields
 from jkf._model.linear import Model
@@ -30,6 +32,10 @@ class Terms:
     """Hᵀ S⁻¹ H."""
 
 
+def _spread_out(first: Array, links: Array) -> Array:
+    return flow.sweep(len(first), lambda _, x: jnp.where(x > 0, x, mv(links, x)), first)
+
+
 @result
 class Riccati:
     """In continuous time, F is A, and Q, R and N are densities."""
@@ -43,11 +49,36 @@ class Riccati:
         own = split_fields(model._as_densities() if continuous else model)[0]
         return Riccati(Fields(F=own.F, H=own.H, Q=own.Q, R=own.R, N=own.N), continuous)
 
+    def rate(self) -> Array:
+        """How fast the states move: 1 in discrete time, and where nothing tells."""
+        rate = jnp.sqrt(jnp.max(jnp.abs(self.fields.F * self.fields.F.T)))
+        return jnp.where(self.continuous & (rate > 0), rate, 1)
+
+    def driven(self) -> Array:
+        """The variance that the noise gives each state when it first gets there."""
+        rate = self.rate()
+        return _spread_out(diagonal(self.fields.Q), (self.fields.F / rate) ** 2) / rate
+
+    def unseen(self) -> Array:
+        """The variance that the noisy sensors leave it when they first see it, or 0 if never."""
+        f, rate = self.fields, self.rate()
+        seen = _spread_out(mv(f.H.T**2, reciprocal(diagonal(f.R))), (f.F.T / rate) ** 2)
+        return reciprocal(seen / rate)
+
+    def units(self) -> Array:
+        """Each state's rough standard deviation, from how it is driven and how it is seen."""
+        driven, unseen = self.driven(), self.unseen()
+        both = jnp.sqrt(driven) * jnp.sqrt(unseen)
+        both = both if self.continuous else jnp.maximum(both, driven)
+        either = jnp.where(both > 0, both, driven + unseen)
+        return jnp.sqrt(jnp.where((either > 0) & (either < jnp.inf), either, 1))
+
     def rescaled(self, units: Array) -> "Riccati":
         """The equation of the states x / units."""
         f, rows, columns = self.fields, units[:, None], units[None, :]
         n = None if f.N is None else f.N / rows
-        scaled = Fields(F=f.F * columns / rows, H=f.H * columns, Q=f.Q / rows / columns, R=f.R, N=n)
+        moved = jnp.where(np.eye(len(units), dtype=bool), f.F, f.F * columns / rows)
+        scaled = Fields(F=moved, H=f.H * columns, Q=f.Q / rows / columns, R=f.R, N=n)
         return Riccati(scaled, self.continuous)
 
     def at(self, p: Array) -> Terms:

@@ -9,21 +9,15 @@ from jax.custom_derivatives import zero_from_primal
 
 from jkf._linalg import flow
 from jkf._linalg.associative import Stretch
+from jkf._linalg.doubling import as_discrete, most_doublings, sum_by_doubling
 from jkf._linalg.exponential import riccati_flow
 from jkf._linalg.factor import ldl, reciprocal
-from jkf._linalg.lyapunov import (
-    as_discrete,
-    lyapunov_sum,
-    most_doublings,
-    solve_lyapunov,
-    sum_by_doubling,
-)
+from jkf._linalg.lyapunov import lyapunov_sum, solve_lyapunov
 from jkf._linalg.products import (
     diagonal,
     eps,
     identity,
     mm,
-    mv,
     outer,
     sandwich,
     symmetrize,
@@ -46,33 +40,13 @@ class Solution(NamedTuple):
     """How many doublings a derivative of P needs."""
 
 
-def _natural_units(equation: Riccati) -> Array:
-    """Each state's rough standard deviation, from how it is driven and how it is seen."""
-    f = equation.fields
-
-    def spread_out(first: Array, links: Array) -> Array:
-        return flow.sweep(len(first), lambda _, x: jnp.where(x > 0, x, mv(links, x)), first)
-
-    rate: Any = 1.0
-    if equation.continuous:
-        rate = jnp.sqrt(jnp.max(jnp.abs(f.F * f.F.T)))
-        rate = jnp.where(rate > 0, rate, 1)
-    links = (f.F / rate) ** 2
-    driven = spread_out(diagonal(f.Q), links) / rate
-    unseen = reciprocal(spread_out(mv(f.H.T**2, reciprocal(diagonal(f.R))), links.T) / rate)
-    both = jnp.sqrt(driven) * jnp.sqrt(unseen)
-    both = both if equation.continuous else jnp.maximum(both, driven)
-    either = jnp.where(both > 0, both, driven + unseen)
-    return jnp.sqrt(jnp.where((either > 0) & (either < jnp.inf), either, 1))
-
-
 def _first_stretch(equation: Riccati, base: Array) -> Stretch:
     terms = equation.at(base)
     if not equation.continuous:
         return as_stretch(terms)
     parts = terms.closed_loop, terms.change, terms.information
     size = sum(jnp.max(jnp.abs(part)) for part in parts)
-    return riccati_flow(*parts, 1 / jnp.where(size > 0, size, 1))[0]
+    return riccati_flow(*parts, 1 / jnp.where(size > 0, size, 1)).short
 
 
 def _largest(a: Array) -> Array:
@@ -154,7 +128,7 @@ def _undetectable(equation: Riccati, seen: Iterates) -> Solution:
     loop = (terms.closed_loop, terms.change)
     loop = as_discrete(*loop) if equation.continuous else loop
     # Enough doublings for stable modes to die, and few enough for the sum to keep some digits.
-    rest, power = sum_by_doubling(*loop, jnp.finfo(p.dtype).nmant // 2)
+    rest, power, *_ = sum_by_doubling(*loop, jnp.finfo(p.dtype).nmant // 2)
     grows, remembers = (
         diagonal(sandwich(power, x)) > tiny * jnp.abs(diagonal(p)) for x in (loop[1], p)
     )
@@ -170,7 +144,7 @@ def _undetectable(equation: Riccati, seen: Iterates) -> Solution:
 
 
 def _solve(equation: Riccati) -> Solution:
-    units = _natural_units(equation)
+    units = equation.units()
     scaled = equation.rescaled(units)
     seen = _by_doubling(scaled)
     p, status = _by_newton(scaled, seen)

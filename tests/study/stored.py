@@ -45,6 +45,8 @@ def arguments(name):
         case "nonlinear":
             fields = {"Q": 0.01, "R": 0.1, "m0": [0.5, 0.0], "P0": 0.1, "params": {"dt": 0.1}}
             return {"model": jkf.NonlinearModel(swing, sine, **fields, method="unscented")}
+        case "seasons":
+            return {"model": jkf.models.seasonal(4, 0.1, R=1.0, P0=1.0)}
         case "float32":
             narrow = {name: np.array(value, np.float32) for name, value in TRACK.items()}
             return {"model": jkf.Model(**narrow, P0=1.0), "form": "sqrt"}
@@ -53,7 +55,7 @@ def arguments(name):
     return {"model": filters, "truth": truth, "u": np.arange(6), "gain": [[1]], "dropout": 0}
 
 
-NAMES = ("plain", "gated", "diffuse", "nonlinear", "float32", "stack")
+NAMES = ("plain", "gated", "diffuse", "nonlinear", "float32", "seasons", "stack")
 
 
 def study(name, runs, **options):

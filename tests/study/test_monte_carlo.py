@@ -43,6 +43,7 @@ def test_it_equals_simulating_and_filtering_by_hand():
     close(found.replay(77).filtered.mean, out.mean[77])
 
 
+@pytest.mark.slow
 def test_chunks_and_devices_change_nothing():
     mesh = jax.make_mesh((3,), ("runs",))
     agree(study(runs=1001, chunk=7, mesh=mesh), study(runs=1001), MOMENTS, 1e-12)
@@ -83,6 +84,7 @@ def test_resuming_after_an_interrupt(tmp_path, monkeypatch):
         study(MODEL.replace(R=2 * MODEL.R), checkpoint=path)
 
 
+@pytest.mark.slow
 def test_every_field_with_dropouts_a_gate_and_a_flat_prior():
     truth, u = build(full_spec(steps=12)), series()[1]
     options = {"truth": truth, "dropout": [0.1, 0.5], "gate": 1 - 1e-9}
@@ -92,6 +94,7 @@ def test_every_field_with_dropouts_a_gate_and_a_flat_prior():
     assert np.isinf(found.predicted_std[0]).all()
 
 
+@pytest.mark.slow
 def test_a_stack_of_fixed_gains_under_jit_with_a_gradient():
     def error(gains):
         found = jkf.monte_carlo(KEY, jkf.stack([unit()] * 2), 1, 20_000, gain=gains[:, None, None])
@@ -102,6 +105,7 @@ def test_a_stack_of_fixed_gains_under_jit_with_a_gradient():
     assert consistent.all()
 
 
+@pytest.mark.slow
 def test_a_users_simulator_and_statistics_with_failures_in_float32():
     def heavy_tails(key):
         y = jax.random.t(key, 5, (3,)) + 1000
@@ -141,6 +145,7 @@ print(mesh.size, float(study.nees.sum()))
 """
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

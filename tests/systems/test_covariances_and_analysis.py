@@ -21,6 +21,7 @@ def test_far_steps_neither_overflow_nor_cancel():
     np.testing.assert_allclose(found, [3, 1 / (1 + 1e12), 1 + 1e12], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_covariance_at_has_a_gradient_and_takes_a_traced_step():
     def variance(q, k):
         return jkf.covariance_at(unit(Q=q), k).sum()
@@ -36,6 +37,7 @@ def test_covariance_at_has_a_gradient_and_takes_a_traced_step():
     close(jax.jit(jax.grad(variance))(1.0, 5), slope(expected), 1e-9)
 
 
+@pytest.mark.slow
 def test_riccati_differential_equation_and_the_bucy_filter():
     a, h, q, r, _, p0 = plain_spec().values()
     n = 0.1 * np.ones((3, 2))
@@ -90,6 +92,7 @@ def test_a_hidden_mode_is_found_in_any_coordinates(mode, seed):
     assert f"The noise cannot reach the modes at {mode:g}." in str(dual)
 
 
+@pytest.mark.slow
 def test_analysis_of_chains_inputs_and_continuous_time():
     assert jkf.analyze(jkf.models.constant_acceleration(2, dt=1e-6)).observable
     system = jkf.ContinuousModel(A=np.diag([-2.0, 0.0]), H=[0, 1], B=[1, 0], Q=1.0, R=1.0, P0=1.0)

@@ -48,6 +48,7 @@ def test_train_with_only_a_speedometer():
     close(steady.growth, [[0.125, 0], [0, 0]])
 
 
+@pytest.mark.slow
 def test_train_in_other_coordinates_with_its_gradient():
     turn = np.array([[0.8, -0.6], [0.6, 0.8]])
 
@@ -75,6 +76,7 @@ def test_status_says_why_there_is_none():
         assert np.isnan(jkf.steady_state(runaway).gain).any()
 
 
+@pytest.mark.slow
 def test_it_is_where_the_filter_ends_up_in_any_units_and_in_float32():
     spec = full_spec()
     last = reference.kalman_filter(spec, np.zeros((300, 2)), np.zeros((300, 2)))
@@ -93,6 +95,7 @@ def test_it_is_where_the_filter_ends_up_in_any_units_and_in_float32():
     close(narrow.gain, last.gain[-1], 1e-5)
 
 
+@pytest.mark.slow
 def test_python_control_agrees():
     spec = plain_spec() | {"F": 2 * plain_spec()["F"]}
     f, h, q, r = (spec[name] for name in "FHQR")
@@ -105,6 +108,7 @@ def test_python_control_agrees():
     close(steady.cov, cov)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("continuous", [False, True])
 def test_gradients_with_correlated_noise(continuous):
     joint, spec = covariance(np.random.default_rng(0), 5), plain_spec()
@@ -159,6 +163,7 @@ def residual(continuous, a, b, q, r, x):
     return np.linalg.norm(rest) / (np.linalg.norm(x) or 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("continuous", "a", "b", "q", "r"), list(published_problems()))
 def test_published_benchmarks(continuous, a, b, q, r):
     if continuous:
@@ -194,6 +199,7 @@ def test_gradient_of_a_batch():
     close(slopes.ravel(), 0.5 + (q + 2) / (2 * np.sqrt(q**2 + 4 * q)))
 
 
+@pytest.mark.slow
 def test_a_pole_too_slow_for_float32_is_not_called_undetectable():
     with pytest.warns(jkf.FilterWarning, match=r"MARGINAL.*float64"):
         steady = jkf.steady_state(jkf.Model(F=np.float32(1), H=1, Q=1e-12, R=1, P0=1))
