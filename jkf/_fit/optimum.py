@@ -7,10 +7,11 @@ from jax import Array, lax
 
 from jkf._fit.curvature import curvature
 from jkf._fit.objective import Objective
+from jkf._linalg.derivatives import custom_jvp
 from jkf._loop.dispatch import jvp_of_moving
 
 
-@jax.custom_jvp
+@custom_jvp
 def with_optimum_derivative(
     objective: Objective, x: Array, value: Array, scales: Array
 ) -> tuple[Array, Array]:

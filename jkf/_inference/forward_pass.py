@@ -55,10 +55,6 @@ class Outcome(NamedTuple):
     lingering: Lingering
     records: Any
 
-    @property
-    def tally(self) -> Verdict:
-        return self.verdict
-
 
 def checked(gains: Gains, fields: Fields, names: set[str]) -> tuple[Gains, drift.Tolerance | None]:
     """The gains with the status of the named noise covariances, and what the mean can bear."""

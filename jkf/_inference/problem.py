@@ -154,9 +154,3 @@ def announce(y: Any, verdict: Verdict, dtype: np.dtype, form: str) -> None:
         data.refuse_infinite(y)
         setting = Setting(dtype == np.float32, form, verdict.losses)
         report(verdict.status, verdict.failed_step, setting=setting)
-
-
-def conclude(y: Any, status: Array, failed_step: Any = None) -> None:
-    if not all_known_ok(status):
-        data.refuse_infinite(y)
-        report(status, failed_step)

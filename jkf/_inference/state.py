@@ -10,6 +10,7 @@ from jax import Array, lax
 from jkf._inference.prior import prior_cov
 from jkf._inference.tally import Lingering
 from jkf._linalg.factor import is_semidefinite, ldl
+from jkf._model.base import STATIONARY
 from jkf._model.results import result, static
 from jkf._model.status import Status
 from jkf._steps.diffuse import flat_prior
@@ -87,6 +88,8 @@ def prior_moments(model: Any) -> tuple[Moments, Array]:
     """One model's first state, and whether it has a stationary one if asked."""
     diffuse, mean = np.array(model.diffuse), model._first_mean()
     cov, status = prior_cov(model)
+    if model.m0 is STATIONARY:
+        status = jnp.maximum(status, worst((jnp.isnan(mean[0]), Status.NOT_STATIONARY)))
     if not diffuse.any():
         return Moments(mean, Spread(cov)), status
     loading = jnp.asarray(np.eye(len(diffuse), dtype=cov.dtype)[:, diffuse])

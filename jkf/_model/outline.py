@@ -77,7 +77,7 @@ def _parameters(eqn: JaxprEqn, within: Within) -> Hashable:
     try:
         derivative = _derivative(eqn)
     except Exception as error:  # a rule that fails matters only to those who differentiate
-        return call, type(error)
+        return call, type(error).__name__
     return plain, outline_value(derivative, (*within, call))
 
 
@@ -113,7 +113,7 @@ def outline_value(value: object, within: Within = ()) -> Hashable:
     if value is None or type(value) in (int, str):
         return value
     if isinstance(value, bool | float | complex):
-        return type(value), repr(value)  # 1 == 1.0 == True, and 0.0 == -0.0
+        return type(value).__name__, repr(value)  # 1 == 1.0 == True, and 0.0 == -0.0
     if isinstance(value, tuple | list):
         return tuple(outline_value(item, within) for item in value)
     if isinstance(value, Jaxpr | ClosedJaxpr):

@@ -113,7 +113,7 @@ class _Reader:
         if isinstance(value, np.ndarray | np.generic):
             if value.dtype.hasobject or kind.__module__ != "numpy":
                 raise _Unknown
-            return kind, value.dtype, value.shape, value.tobytes()
+            return kind.__name__, value.dtype, value.shape, value.tobytes()
         if isinstance(value, jax.core.Tracer):
             raise _Unknown  # remembering it would keep it past its trace
         if isinstance(value, _immutable_types()):
@@ -127,11 +127,11 @@ class _Reader:
         if isinstance(value, functools.partial) and kind is functools.partial:
             return kind, self.each((value.func, value.args, value.keywords))
         if isinstance(value, types.MethodType):
-            return kind, self.each((value.__func__, value.__self__))
+            return kind.__name__, self.each((value.__func__, value.__self__))
         if isinstance(value, property):
-            return kind, self.read(value.fget)
+            return kind.__name__, self.read(value.fget)
         if isinstance(value, staticmethod | classmethod):
-            return kind, self.read(value.__func__)
+            return kind.__name__, self.read(value.__func__)
         if isinstance(value, types.BuiltinFunctionType) and _is_library(value.__module__):
             return value
         if isinstance(value, type):

@@ -27,7 +27,7 @@ class Status(enum.IntEnum):
     NOT_A_COVARIANCE = 5
     """Q, R or P0, or Q, R and N together, are not positive semi-definite."""
     NOT_STATIONARY = 6
-    """`P0="stationary"`, but the states have no stationary distribution."""
+    """`P0` or `m0` is `"stationary"`, but the states have no stationary distribution."""
     UNDETECTABLE = 7
     """From `steady_state`: the gain converges, but the variance of an unseen mode does not."""
     MARGINAL = 8
@@ -86,8 +86,8 @@ EXPLANATIONS = {
         "Q, R or P0 (or Q, R and N together) is not positive semi-definite. Build it as L @ L.T"
     ),
     Status.NOT_STATIONARY: (
-        "P0='stationary' needs every eigenvalue of F inside the unit circle. Give P0, or mark "
-        "the states that wander with diffuse="
+        "'stationary' needs every eigenvalue of F inside the unit circle. Give m0 and P0, or "
+        "mark the states that wander with diffuse="
     ),
     Status.UNDETECTABLE: (
         "no sensor sees a mode that is not stable, so its variance never settles, although the "

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from jkf._linalg.derivatives import custom_jvp
 from jkf._linalg.factor import reciprocal
 from jkf._model.arrays import concrete
 
@@ -86,7 +87,7 @@ def _stretches(freedom: float, limit: float) -> Callable[[np.ndarray], np.ndarra
     return CubicSpline(closeness, factors)
 
 
-@jax.custom_jvp
+@custom_jvp
 def stretch(square: Array, freedom: Array, limit: Array) -> Array:
     """The factor that takes a square known to be below `limit` to the same quantile of all."""
 

@@ -73,7 +73,9 @@ def with_known(problem: Problem, x: Array | None = None) -> Problem:
     exact = jnp.any(jax.vmap(ldl)(r).pivots == 0) | (fields.N is not None)
     driven = mv(influence(problem) ** 2, jnp.min(jax.vmap(diagonal)(q), axis=0))
     driven = jax.lax.stop_gradient(jnp.where(exact, driven, 0))
-    known = Known(x, jnp.full(steps, exact, jnp.int32), jnp.broadcast_to(driven, (steps, len(driven))))
+    known = Known(
+        x, jnp.full(steps, exact, jnp.int32), jnp.broadcast_to(driven, (steps, len(driven)))
+    )
     return problem._replace(varying=problem.varying._replace(truth=known))
 
 

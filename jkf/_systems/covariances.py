@@ -112,7 +112,8 @@ def stationary_covariance(model: Any) -> Array:
     [[5.263158]]
     """
     check_constant(model, "stationary_covariance", densities=False)
-    cov, status = _stationary(model.replace(P0="stationary", diffuse=False))
+    origin = np.zeros(len(model.diffuse), int)
+    cov, status = _stationary(model.replace(m0=origin, P0="stationary", diffuse=False))
     if (codes := concrete(status)) is not None:
         cure = "Write the model in other states, such as its modes, or a cascade of short filters"
         _warn_of_lost_digits("stationary_covariance", codes != 0, cov.dtype, cure)

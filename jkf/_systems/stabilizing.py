@@ -9,6 +9,7 @@ from jax.custom_derivatives import zero_from_primal
 
 from jkf._linalg import flow
 from jkf._linalg.associative import Stretch
+from jkf._linalg.derivatives import custom_jvp
 from jkf._linalg.doubling import as_discrete, most_doublings, sum_by_doubling
 from jkf._linalg.exponential import riccati_flow
 from jkf._linalg.factor import ldl, reciprocal
@@ -162,7 +163,7 @@ def _solve(equation: Riccati) -> Solution:
     return out._replace(cov=out.cov * squares, growth=out.growth * squares, status=status)
 
 
-@jax.custom_jvp
+@custom_jvp
 def stabilizing_solution(equation: Riccati) -> Solution:
     return fastest(_solve)(equation)
 

@@ -23,7 +23,6 @@ from jkf._linalg.products import diagonal, entry, eps, identity, mv, outer, zero
 from jkf._model.status import Status
 from jkf._steps import forward
 from jkf._steps.gaussian import Noise, Spread
-from jkf._steps.joseph import without_residue
 from jkf._systems.riccati import Riccati, as_stretch
 
 _TRIALS = 6
@@ -173,5 +172,6 @@ def solution_at(bits: int, equation: Riccati, prior: Array, t: Array) -> Transie
         (best.error > TOLERANCE, Status.ILL_CONDITIONED),
         (~jnp.isfinite(jnp.sum(cov)) | ~(t >= 0), Status.NOT_FINITE),
     )
-    cov = without_residue(cov, diagonal(cov) < 0)
+    # A negative variance is the rounding of a zero. Its derivative stays.
+    cov -= lax.stop_gradient(cov - zero_outside(~(diagonal(cov) < 0), cov))
     return Transient(cov, jnp.maximum(jnp.maximum(status, start.status), fault))

@@ -93,6 +93,9 @@ def test_run_numbers_do_not_wrap():
     design, chunk = study()._design, 16
     chunks = np.array([0, 2**28 - 2**26], np.uint32)
     first, end = np.uint32(2**30 + 1), np.uint32(2**30 + 11)
-    assert jax.jit(blocks._on_device, static_argnums=4)(design, first, end, chunks, chunk).value.good == 10
+    assert (
+        jax.jit(blocks._on_device, static_argnums=4)(design, first, end, chunks, chunk).value.good
+        == 10
+    )
     with pytest.raises(ValueError, match=r"below 2\*\*31"):
         study().replay(2**32 + 1)

@@ -1,0 +1,11 @@
+"""The filter's cells of the table."""
+
+import pytest
+
+from tests.transformations.table import GROUPS, sample_of
+
+
+@pytest.mark.slow
+@sample_of(*GROUPS["filters"])
+def test_values(cell):
+    cell.check()
