@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import jkf
 
@@ -14,6 +15,19 @@ PER_STEP = (
 SMOOTHED = ("mean", "cov", "cross_cov", "log_likelihood")
 ROOT = Path(__file__).parent.parent
 NAN = np.nan
+
+
+def slow_but_first(values):
+    """Parameters of which `make test` takes the first, and `make test-all` all."""
+    first, *rest = (value if isinstance(value, tuple) else (value,) for value in values)
+    return [pytest.param(*first), *(pytest.param(*value, marks=pytest.mark.slow) for value in rest)]
+
+
+every_form = pytest.mark.parametrize("form", slow_but_first(FORMS))
+
+
+def noise(size, seed):
+    return np.random.default_rng(seed).normal(size=size)
 
 
 def unit(**changes):

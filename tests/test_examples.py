@@ -61,3 +61,10 @@ def test_range_and_bearing(run):
 def test_parameter_as_state(run):
     out = run("parameter_as_state")
     assert abs(out["decay"] - 0.8) < 3 * out["deviation"] < 0.02
+
+
+@pytest.mark.optimized
+def test_daily(run, tmp_path):
+    out = run("daily")
+    assert max(out["mean_error"], out["deviation_error"]) < 1e-5
+    assert (tmp_path / "build/daily.png").exists()

@@ -7,14 +7,10 @@ import pytest
 
 import jkf
 from jkf import FitStatus
-from tests.cases import close, unit
+from tests.cases import close, noise, unit
 
 SLOW = pytest.mark.slow
 YEARS = np.arange(20.0)
-
-
-def noise(size, seed):
-    return np.random.default_rng(seed).normal(size=size)
 
 
 def typed(tree, dtype):
