@@ -2,7 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+from jax import Array
+
 from jkf._inference.problem import Problem
+from jkf._loop.recursion import Ordinary
 from jkf._model.fields import Fields
 from jkf._steps.backward import DiffuseTrace, Trace
 from jkf._steps.gaussian import Spread
@@ -55,3 +59,9 @@ def leave_trace(needs: Needs, step: Step) -> Trace:
 def epoch_pattern(problem: Problem) -> Any:
     """A backward recursion can settle wherever the forward one had."""
     return (lambda x: x[1][0].epoch) if problem.has_constant_gains else None
+
+
+def as_collapsed(terms: object, x: tuple[Array, tuple[Trace, Fields]]) -> Ordinary:
+    (t, (trace, now)), no = x, jnp.array(False)
+    collapsed = trace._replace(diffuse=trace.diffuse._replace(active=no, ready=no))
+    return Ordinary(~trace.diffuse.active, terms, (t, (collapsed, now)))

@@ -13,7 +13,7 @@ from jkf._inference.state import in_form, prior_status
 from jkf._inference.tally import Lingering, Tally, Verdict, worse
 from jkf._linalg.factor import root
 from jkf._linalg.products import diagonal, mv, outer
-from jkf._loop.recursion import Recursion, Runner, Watched, no_covariance_half
+from jkf._loop.recursion import Ordinary, Recursion, Runner, Watched, no_covariance_half
 from jkf._model.fields import Fields
 from jkf._model.status import Loss
 from jkf._steps import diffuse, drift, forward
@@ -80,6 +80,17 @@ def _covariance_half(form: str, context: Context, spread: Spread, x: tuple[Array
     spread = forward.predict_spread(gains.correction.posterior, fields, context.q, gains.coupling)
     ahead = forward.predictor_gain(fields.F, fields.H, gains.correction.gain, gains.noise_gain)
     return spread, _Terms(*checked(gains, fields, x[1].present()), ahead, t)
+
+
+def _as_collapsed(terms: _Terms, x: tuple[Array, Fields]) -> Ordinary:
+    def collapsed(spread: Spread) -> Spread:
+        no = jnp.array(False)
+        return spread._replace(diffuse=spread.diffuse._replace(active=no, ready=no))
+
+    prior, correction = terms.gains.prior, terms.gains.correction
+    correction = correction._replace(posterior=collapsed(correction.posterior))
+    gains = terms.gains._replace(prior=collapsed(prior), correction=correction)
+    return Ordinary(~prior.diffuse.active, terms._replace(gains=gains), x)
 
 
 @jax.jit
@@ -156,7 +167,8 @@ def finish(problem: Problem, ahead: Moments, tally: Tally, records: Any) -> Outc
     last = len(problem.varying.y) - 1
     tally = with_diffuse_part(tally, problem.start, ahead).closed(ahead.mean, last)
     verdict, spread = tally.verdict(problem.status), ahead.spread
-    if tally.drift is None and spread is not None and problem.functions is None:
+    unchecked = tally.drift is None and problem.lingering.drift is not None
+    if unchecked and spread is not None and problem.functions is None:
         fields = problem.constant | jax.tree.map(lambda field: field[-1], problem.varying)
         seen = lax.stop_gradient((ahead.mean, spread.cov, fields))
         verdict = verdict.with_loss(Loss.MEAN, drift.is_too_large(*seen, last + 1), last)
@@ -193,6 +205,7 @@ def forward_pass(
         partial(recorded, _mean_step),
         (lambda x: x[1].seen()) if constant else None,
         _watched,
+        as_ordinary=start.evidence and _as_collapsed,
     )
     carry = (start._replace(spread=None), tally)
     spread, (ahead, tally), records = run(recursion, context, start.spread, carry, xs)

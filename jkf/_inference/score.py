@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jkf._inference.backward_pass import Needs, epoch_pattern, leave_trace
+from jkf._inference.backward_pass import Needs, as_collapsed, epoch_pattern, leave_trace
 from jkf._inference.forward_pass import Outcome, forward_pass, rounding_sizes
 from jkf._inference.problem import Problem
 from jkf._linalg import flow
@@ -119,6 +119,7 @@ def scored_pass(
         partial(_mean_half, wanted),
         epoch_pattern(problem),
         lambda spread: Watched(spread.n, rounding_sizes(spread.n), spread.settles),
+        as_ordinary=diffuse and as_collapsed,
     )
     columns = diffuse and Columns.at_the_end(diffuse.information.posterior, len(mean))
     totals = jax.tree.map(jnp.zeros_like, _only(constant, wanted & constant.present()))

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jkf._inference import smoothing_step
 from jkf._inference.arguments import Arguments, read_arguments, read_form
-from jkf._inference.backward_pass import Needs, epoch_pattern, leave_trace
+from jkf._inference.backward_pass import Needs, as_collapsed, epoch_pattern, leave_trace
 from jkf._inference.forward_pass import Outcome, forward_pass, rounding_sizes
 from jkf._inference.parallel import check_parallel, parallel_pass, parallel_pass_back
 from jkf._inference.problem import Problem, announce, for_each_series
@@ -81,7 +81,9 @@ def pass_back(run: Runner | None, problem: Problem, out: Outcome) -> tuple[Momen
     delta = spread.diffuse and spread.diffuse.information.posterior
     start = _knowing_nothing_later(spread.cov, delta, evidence and evidence.estimate)
     halves = smoothing_step.covariance_half, smoothing_step.mean_half
-    recursion = Recursion(*halves, epoch_pattern(problem), _watched)
+    recursion = Recursion(
+        *halves, epoch_pattern(problem), _watched, as_ordinary=delta and as_collapsed
+    )
     _, means, moments = run(recursion, context, *start, xs, reverse=True)
     return moments, means.lost_at
 

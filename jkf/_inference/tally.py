@@ -31,8 +31,8 @@ class Lingering(NamedTuple):
 
     rejections: Array
     """How many measurements in a row the gate has rejected."""
-    drift: Array
-    """The rounding error of a float32 mean, as `_steps.drift` counts it."""
+    drift: Array | None
+    """The rounding error of a float32 mean, as `_steps.drift` counts it. None to ignore it."""
 
     @staticmethod
     def none(mean: Array) -> "Lingering":
@@ -92,7 +92,7 @@ class Tally(NamedTuple):
             fault=_fault(status, jnp.int32(-1)),
             magnitude=jnp.zeros(y.shape[-1], y.dtype),
             rejections=Watch(lingering.rejections, never) if gated else None,
-            drift=Watch(lingering.drift, never) if narrow else None,
+            drift=Watch(lingering.drift, never) if narrow and lingering.drift is not None else None,
         )
 
     def add(self, step: Step, t: Any, gate: Array | None = None) -> "Tally":
@@ -111,8 +111,8 @@ class Tally(NamedTuple):
         out = self.with_fault(status, t).plus(step.update.log_likelihood)
         out = out._replace(magnitude=magnitude)
         if self.drift is not None and step.tolerance is not None:
-            size = forward.magnitude(update, *terms)
-            found = drift.drifted(self.drift.level, step.tolerance, update.mean, size)
+            expected, _, mean = terms
+            found = drift.drifted(self.drift.level, step.tolerance, mean, expected)
             out = out._replace(drift=self.drift.at(*found, t))
         if self.rejections is not None and gate is not None:
             run = self.rejections.level

@@ -6,8 +6,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import zero_from_primal
 
 from jkf._linalg import flow
+from jkf._linalg.derivatives import custom_jvp
 from jkf._linalg.doubling import (
     Doubled,
     as_discrete,
@@ -72,17 +74,28 @@ def _careful(continuous: bool, a: Array, q: Array) -> Solved:
     return flow.cond(needed, again, lambda: Solved(x, risk))
 
 
+@partial(custom_jvp, nondiff_argnums=(0,))
+def _solved(continuous: bool, a: Array, q: Array) -> Solved:
+    x, error = _careful(continuous, a, q)
+    return Solved(symmetrize(x), error)
+
+
+@_solved.defjvp
+def _differentiate(
+    continuous: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Solved, Solved]:
+    """X moves by the solution of the same equation, with another Q."""
+    (a, q), (da, dq) = primals, tangents
+    out = _solved(continuous, a, q)
+    pushed = dq - jax.jvp(lambda a: _defect(continuous, a, out.cov), (a,), (da,))[1]
+    solvers = [lambda _, right, a=a: _careful(continuous, a, right).cov for a in (a, a.T)]
+    moved = lax.custom_linear_solve(partial(_defect, continuous, a), pushed, *solvers)
+    return out, Solved(symmetrize(moved), zero_from_primal(out.error, symbolic_zeros=True))
+
+
 def checked_lyapunov(a: Array, q: Array, *, continuous: bool = False) -> Solved:
     """X = A X Aᵀ + Q, or in continuous time A X + X Aᵀ + Q = 0. NaN unless A is stable."""
-    a, q = flow.alike((a, q))
-    x, error = lax.custom_linear_solve(
-        partial(_defect, continuous, a),
-        q,
-        lambda _, right: tuple(_careful(continuous, a, right)),
-        lambda _, right: tuple(_careful(continuous, a.T, right)),
-        has_aux=True,
-    )
-    return Solved(symmetrize(x), error)
+    return _solved(continuous, *flow.alike((a, q)))
 
 
 def solve_lyapunov(

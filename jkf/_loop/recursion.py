@@ -1,6 +1,7 @@
 """Loops over time for recursions that come in a costly half and a cheap half."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +25,16 @@ class Recursion(NamedTuple):
     """The part of `spread` that tells whether it has converged."""
     in_parts: Callable[[Any], "Recursion"] | None = None
     """If a step calls a user's function: the same recursion, with a wrapper around the rest."""
+    as_ordinary: Callable[[Any, Any], "Ordinary"] | None = None
+    """From `(terms, x)`, if the mean half has branches that only the first steps take."""
+
+
+class Ordinary(NamedTuple):
+    """Whether a step takes none of those branches, and its inputs with that as a constant."""
+
+    applies: Array
+    terms: Any
+    x: Any
 
 
 class Watched(NamedTuple):
@@ -74,7 +85,7 @@ def run_until_settled(
     recursion: Recursion, context: Any, spread: Any, carry: Any, xs: Any, *, reverse: bool = False
 ) -> tuple[Any, Any, Any]:
     """The same results, but a converged covariance half is reused until its pattern changes."""
-    pattern, watched = recursion.pattern, recursion.watched
+    pattern, watched, as_ordinary = recursion.pattern, recursion.watched, recursion.as_ordinary
     if pattern is None or watched is None:
         return run_every_step(recursion, context, spread, carry, xs, reverse=reverse)
     steps = len(jax.tree.leaves(xs)[0])
@@ -95,15 +106,25 @@ def run_until_settled(
         anchor, calm = flow.select(near, (anchor, calm + 1), (now.values, jnp.int32(0)))
         end = jnp.where(calm >= _CALM_STEPS, steps, first + 1)
 
-        def reusable(state: tuple[Any, ...]) -> Array:
-            return (state[0] < end) & jnp.all(pattern(x_at(state[0])) == pattern(x))
+        def reusable(applies: Array | bool, state: tuple[Any, ...]) -> Array:
+            return applies & (state[0] < end) & jnp.all(pattern(x_at(state[0])) == pattern(x))
 
-        def cheap_step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        def cheap_step(ordinary: bool, state: tuple[Any, ...]) -> tuple[Any, ...]:
             done, carry, outputs = state
-            carry, output = recursion.mean_half(context, carry, terms, x_at(done))
+            inputs = terms, x_at(done)
+            if ordinary and as_ordinary is not None:
+                inputs = as_ordinary(*inputs)[1:]
+            carry, output = recursion.mean_half(context, carry, *inputs)
             return done + 1, carry, _store(outputs, output, place(done))
 
-        done, carry, outputs = flow.while_loop(reusable, cheap_step, (first, carry, outputs))
+        loops: dict[bool, Array | bool] = {False: True}
+        if as_ordinary is not None:
+            applies = as_ordinary(terms, x).applies
+            loops = {False: ~applies, True: applies}
+        means = first, carry, outputs
+        for ordinary, own in loops.items():
+            means = flow.while_loop(partial(reusable, own), partial(cheap_step, ordinary), means)
+        done, carry, outputs = means
         return done, spread, anchor, calm, pattern(x), carry, outputs
 
     def first_output() -> Any:

@@ -26,8 +26,10 @@ class Tolerance(NamedTuple):
     memory: Array
     """The share of each state's drift that outlasts the step."""
     drift: Array
-    magnitude: Array
-    """The largest terms that each innovation may be the difference of."""
+    reading: Array
+    """The largest that each innovation's terms may be."""
+    mean: Array
+    """The same limit, on each state's square."""
 
 
 def tolerance(gains: Gains, fields: Fields) -> Tolerance:
@@ -40,17 +42,20 @@ def tolerance(gains: Gains, fields: Fields) -> Tolerance:
     lasts = (diagonal(fields.Q) > 0) | ((persistence > 0.999) & ~gains.perfect & (after > 0))
     variances = jnp.where(lasts, jnp.where(gains.perfect, before, after), jnp.inf)
     precision, unit = gains.correction.precision.diagonal(), eps(after)
+    squares = _ALLOWED / _ROUNDING / (2 * unit) ** 2
     return Tolerance(
         memory,
         drift=jnp.where(variances > 0, variances, jnp.inf) * (_ALLOWED / unit**2),
-        magnitude=(_ALLOWED / _ROUNDING) ** 0.5 / unit / jnp.sqrt(precision),
+        reading=jnp.sqrt(squares / precision),
+        mean=squares / mv(fields.H.T**2, precision),
     )
 
 
-def drifted(drift: Array, allowed: Tolerance, mean: Array, magnitude: Array) -> tuple[Array, Array]:
+def drifted(drift: Array, allowed: Tolerance, mean: Array, expected: Array) -> tuple[Array, Array]:
     """The drift after a step, and whether that or the innovation's rounding is too much."""
     drift = allowed.memory * drift + _ROUNDING * mean**2
-    return drift, jnp.any(drift > allowed.drift) | jnp.any(magnitude > allowed.magnitude)
+    too_large = jnp.any((drift > allowed.drift) | (mean**2 > allowed.mean))
+    return drift, too_large | jnp.any(jnp.abs(expected) > allowed.reading)
 
 
 def is_too_large(mean: Array, cov: Array, fields: Fields, steps: int) -> Array:

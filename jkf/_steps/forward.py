@@ -75,20 +75,6 @@ def noise_status(fields: Fields, names: set[str]) -> Array:
     return worst(*((~is_semidefinite(cov), Status.NOT_A_COVARIANCE) for cov in covariances))
 
 
-def _with_error(
-    prior: Spread, correction: Correction, fields: Fields, h: Array, perfect: Array, exact: Array
-) -> Correction:
-    error, lost = rounding.after_update(prior, correction, fields, h, perfect)
-    if correction.slack is not None:
-        lost |= flow.cond(
-            exact,
-            lambda: rounding.drops_information(prior, correction, h, fields.R),
-            lambda: jnp.array(False),
-        )
-    posterior = correction.posterior._replace(error=error)
-    return correction._replace(posterior=posterior, lost=correction.lost | lost)
-
-
 def update_spread(form: str, prior: Any, fields: Fields, noise: Any, observed: Array) -> Gains:
     h = jnp.where(observed[:, None], fields.H, 0)
     faults, perfect, given_delta = [], jnp.array(False), prior and Spread(*prior[:2])
@@ -109,7 +95,9 @@ def update_spread(form: str, prior: Any, fields: Fields, noise: Any, observed: A
         correction = correction._replace(slack=jnp.where(observed, correction.slack, jnp.inf))
         has_exact = jnp.any(correction.slack < jnp.inf)
     if prior is not None and prior.error is not None:
-        correction = _with_error(prior, correction, fields, h, perfect, has_exact)
+        error, lost = rounding.after_update(prior, correction, fields, h, perfect, has_exact)
+        posterior = correction.posterior._replace(error=error)
+        correction = correction._replace(posterior=posterior, lost=correction.lost | lost)
     if prior is not None:
         finite = jnp.isfinite(jnp.sum(diagonal(correction.posterior.cov)))
         faults += [(correction.lost, Status.ILL_CONDITIONED), (~finite, Status.NOT_FINITE)]

@@ -24,9 +24,14 @@ def unit(spread: Spread) -> float:
     return eps(spread.cov) if spread.factor is None else (16 * eps(spread.cov)) ** 2
 
 
-def _matters(error: Array, variances: Array, spread: Spread) -> Array:
-    """Whether an error is worth following: whether it is that of many roundings."""
-    return jnp.any(error > unit(spread) * eps(error) ** -0.25 * variances)
+def _worth_following(spread: Spread) -> float:
+    """The relative error of many roundings."""
+    return unit(spread) * eps(spread.cov) ** -0.25
+
+
+def _is_followed(before: Spread, fresh: Array, variances: Array) -> Array:
+    """Whether there is an error from earlier steps, or a `fresh` one that matters."""
+    return jnp.any((diagonal(before.error) > 0) | (fresh > _worth_following(before) * variances))
 
 
 def with_diagonal(matrix: Array, added: Array) -> Array:
@@ -44,57 +49,58 @@ def negligible_beside_noise(fields: Fields, h: Array) -> Array:
 
 
 def after_update(
-    prior: Spread, correction: Correction, fields: Fields, h: Array, perfect: Array
+    prior: Spread, correction: Correction, fields: Fields, h: Array, perfect: Array, exact: Array
 ) -> tuple[Array, Array]:
-    """The error of the posterior, and whether it or an innovation has lost its digits."""
+    """The error of the posterior, and whether it or an innovation has lost its digits.
+
+    `perfect` says that some sensor has no noise, and `exact` that some reading is known already.
+    """
     prior, correction, fields, h = lax.stop_gradient((prior, correction, fields, h))
-    before, after, precision = (
-        diagonal(prior.cov),
-        diagonal(correction.posterior.cov),
-        correction.precision,
-    )
-    fresh = correction.rounding + unit(prior) * after
+    before, after = diagonal(prior.cov), diagonal(correction.posterior.cov)
+    fresh, precision = correction.rounding + unit(prior) * after, correction.precision
 
     def followed() -> tuple[Array, Array]:
-        error = with_diagonal(
-            prior.error, jnp.maximum(unit(prior) * before - diagonal(prior.error), 0)
-        )
+        least = jnp.maximum(unit(prior) * before - diagonal(prior.error), 0)
+        error = with_diagonal(prior.error, least)
         kept, white = identity(len(before), h) - mm(correction.gain, h), precision.whiten(h)
         in_innovations = jnp.sum(white * mm(white, error), axis=1)
         error = with_diagonal(sandwich(kept, error), fresh)
         errors = diagonal(error)
         # A state without noise can pass through zero variance with no reading at all.
         doubtful = (errors > MOST_ERROR * after) & ((diagonal(fields.Q) > 0) | (2 * after < before))
-        doubtful &= flow.cond(
-            perfect & jnp.any(doubtful),
-            lambda: errors > negligible_beside_noise(fields, h),
-            lambda: doubtful,
-        )
+        doubtful &= ~perfect | (errors > negligible_beside_noise(fields, h))
         lost = jnp.any(doubtful) | jnp.any(in_innovations > MOST_ERROR)
-        narrow = _matters(jnp.sum(in_innovations), jnp.ones(()), prior)
-        return jnp.where(narrow | _matters(errors, after, prior), error, 0), lost
+        if correction.slack is not None:
+            lost |= _drops_information(prior, correction, h, fields.R)
+        matters = (errors > _worth_following(prior) * after) | (
+            jnp.sum(in_innovations) > _worth_following(prior)
+        )
+        return jnp.where(jnp.any(matters), error, 0), lost
 
-    blur = unit(prior) * mv(h**2, before) * precision.diagonal()
-    follow = jnp.any(diagonal(prior.error) > 0) | _matters(fresh, after, prior)
-    follow |= _matters(blur, jnp.ones_like(blur), prior)
-    return flow.cond(follow, followed, lambda: (prior.error, jnp.array(False)))
+    cancelled = mv(h**2, before) * precision.diagonal() * unit(prior) > _worth_following(prior)
+    follow = _is_followed(prior, fresh, after) | jnp.any(cancelled) | exact
+    return flow.cond(follow, followed, lambda: (jnp.zeros_like(prior.error), jnp.array(False)))
 
 
 def after_prediction(posterior: Spread, ahead: Spread, f: Array) -> Array:
     posterior, ahead, f = lax.stop_gradient((posterior, ahead, f))
-    fresh = unit(posterior) * mv(f**2, diagonal(posterior.cov))
-    follow = jnp.any(diagonal(posterior.error) > 0) | _matters(fresh, diagonal(ahead.cov), ahead)
+
+    def fresh() -> Array:
+        return unit(posterior) * mv(f**2, diagonal(posterior.cov))
+
+    # Handing `fresh` to the branch would keep it in memory, which costs a third of the step.
     return flow.cond(
-        follow, lambda: with_diagonal(sandwich(f, posterior.error), fresh), lambda: posterior.error
+        _is_followed(posterior, fresh(), diagonal(ahead.cov)),
+        lambda: with_diagonal(sandwich(f, posterior.error), fresh()),
+        lambda: posterior.error,
     )
 
 
-def drops_information(prior: Spread, correction: Correction, h: Array, r: Array) -> Array:
+def _drops_information(prior: Spread, correction: Correction, h: Array, r: Array) -> Array:
     """Whether a channel was taken to repeat others, when it only nearly does.
 
     Its own row of H, less theirs, shows a difference that is lost in the square, the variance.
     """
-    prior, correction, h, r = lax.stop_gradient((prior, correction, h, r))
     unmix, weights = correction.precision
     rows, variances = mm(unmix, h), diagonal(prior.cov)
     own = jnp.sum(rows * mm(rows, prior.cov), axis=1) + jnp.sum(unmix * mm(unmix, r), axis=1)

@@ -42,6 +42,8 @@ def _record(diffuse: bool, step: Step) -> Record:
 
 
 def _job(form: str, diffuse: bool, run: Runner, problem: Problem) -> tuple[Record, Array]:
+    # The mean's rounding is part of the error that a study measures, and fails no run.
+    problem = problem._replace(lingering=problem.lingering._replace(drift=None))
     out = forward_pass(run, problem, form, partial(_record, diffuse))
     return out.records, out.verdict.status
 

@@ -96,10 +96,11 @@ def test_rounding_to_float32_warns_only_when_it_matters():
     with jax.enable_x64(False):
         model = unit(R=1e-4, Q=1e-4)
         jkf.filter(model, [6.4, 6.5])
-        with pytest.warns(jkf.FilterWarning, match="jax_enable_x64"):
-            jkf.filter(model, [6.4e6, 6.4e6 + 0.01])
-        with pytest.warns(jkf.FilterWarning, match="jax_enable_x64"):
-            jkf.filter(unit(R=0.0), np.array([1_700_000_000_000, 1_700_000_000_001]))
+        times = np.array([1_700_000_000_000, 1_700_000_000_001])
+        for coarse, y in ((model, [6.4e6, 6.4e6 + 0.01]), (unit(R=0.0), times)):
+            with pytest.warns(jkf.FilterWarning) as caught:
+                jkf.filter(coarse, y)
+            assert "jax_enable_x64" in str(caught[0].message)
 
 
 def test_simulations_and_studies_warn_of_rounding_too():
