@@ -148,5 +148,12 @@ def filter(
     if parallel:
         check_parallel(arguments, form)
     out, losses = _run(arguments, form, keep, bool(parallel))
-    announce(arguments.y, Verdict(out.status, out.failed_step, losses), out.state.mean.dtype, form)
+    announce(
+        arguments.y,
+        Verdict(out.status, out.failed_step, losses),
+        out.state.mean.dtype,
+        form,
+        lambda form: run_filter(arguments, form, keep).status,
+        parallel=bool(parallel),
+    )
     return out

@@ -86,5 +86,11 @@ def forecast(
     arguments = read_arguments(model, y, u, state, gate, ahead=steps)
     form = read_form(form, state)
     out, verdict = _run(arguments, form, steps)
-    announce(arguments.y, verdict, out.mean.dtype, form)
+    announce(
+        arguments.y,
+        verdict,
+        out.mean.dtype,
+        form,
+        lambda form: _run(arguments, form, steps)[1].status,
+    )
     return out

@@ -106,5 +106,11 @@ def log_likelihood(
     arguments = read_arguments(model, y, u, state, gate)
     form = read_form(form, state)
     out = run_likelihood(arguments, form)
-    announce(arguments.y, out.verdict, out.value.dtype, form)
+    announce(
+        arguments.y,
+        out.verdict,
+        out.value.dtype,
+        form,
+        lambda form: run_likelihood(arguments, form).status,
+    )
     return out.value

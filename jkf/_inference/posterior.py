@@ -93,6 +93,7 @@ def sample_posterior(
         read_arguments(model, y, u, gate=gate),
         as_count("draws", 1 if draws is None else draws),
     )
-    x, verdict = _sample(read_key(key), arguments, read_form(form), count)
-    announce(arguments.y, verdict, x.dtype, form)
+    sample = partial(_sample, read_key(key), arguments)
+    x, verdict = sample(read_form(form), count)
+    announce(arguments.y, verdict, x.dtype, form, lambda form: sample(form, count)[1].status)
     return x[0] if draws is None else x

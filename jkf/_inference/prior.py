@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jkf._linalg.lyapunov import TOLERANCE, checked_lyapunov
-from jkf._linalg.products import symmetrize, zero_outside
+from jkf._linalg.lyapunov import TOLERANCE, checked_lyapunov, lyapunov_sum
+from jkf._linalg.products import eps, identity, symmetrize, zero_outside
 from jkf._model.base import STATIONARY, BaseModel
 from jkf._model.fields import split_fields
 from jkf._model.status import Status
@@ -32,3 +32,13 @@ def prior_cov(model: BaseModel) -> tuple[Array, Array]:
     else:
         cov = symmetrize(model.P0)
     return zero_outside(~diffuse, cov) if diffuse.any() else cov, status
+
+
+def prior_error(model: BaseModel, cov: Array) -> Array | None:
+    """The rounding error of a stationary covariance: its own, and what that of Q adds up to."""
+    if model.P0 is not STATIONARY:
+        return None
+    fields, cov = lax.stop_gradient((split_fields(model)[0], cov))
+    f, q = (zero_outside(~np.array(model.diffuse), field) for field in (fields.F, fields.Q))
+    eye = identity(len(f), f)
+    return eps(cov) / 2 * (eye * cov + lyapunov_sum(False, f, eye * q))

@@ -16,11 +16,11 @@ from jkf._linalg.factor import SMALL
 from jkf._linalg.products import diagonal
 from jkf._loop.batching import over_batch
 from jkf._model import data
-from jkf._model.arrays import common_dtype
+from jkf._model.arrays import common_dtype, concrete
 from jkf._model.fields import Fields, split_fields
 from jkf._model.nonlinear import functions_of
 from jkf._model.shapes import PerStep
-from jkf._model.status import Setting, Status, all_known_ok, report
+from jkf._model.status import Loss, Setting, Status, all_known_ok, report
 from jkf._steps.forward import worst
 from jkf._steps.update import Moments
 
@@ -148,9 +148,26 @@ def for_each_series(
     )
 
 
-def announce(y: Any, verdict: Verdict, dtype: np.dtype, form: str) -> None:
-    """Raise or warn about the verdict of a run, which was in this float type and form."""
-    if not all_known_ok(verdict.status):
-        data.refuse_infinite(y)
-        setting = Setting(dtype == np.float32, form, verdict.losses)
-        report(verdict.status, verdict.failed_step, setting=setting)
+def announce(
+    y: object,
+    verdict: Verdict,
+    dtype: np.dtype,
+    form: str,
+    status_in_form: Callable[[str], Array] | None = None,
+    *,
+    parallel: bool = False,
+) -> None:
+    """Raise or warn about the verdict of a run, which was in this float type and form.
+
+    `status_in_form` runs it again, sequentially, so that a form is tried before it is advised.
+    """
+    if all_known_ok(verdict.status):
+        return
+    data.refuse_infinite(y)
+    losses, trial = concrete(verdict.losses), None
+    if losses is None:
+        return report(verdict.status, verdict.failed_step)
+    if status_in_form is not None and form != "sqrt" and (losses & Loss.of_variances()).any():
+        trial = concrete(status_in_form("sqrt"))
+    setting = Setting(dtype == np.float32, form, parallel, losses, trial)
+    report(verdict.status, verdict.failed_step, setting=setting)

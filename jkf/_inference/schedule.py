@@ -100,5 +100,5 @@ def gain_schedule(
             f"but it is {observed.dtype} of shape {observed.shape}."
         )
     out, verdict = _run(model, observed, read_form(form))
-    announce(observed, verdict, out.gain.dtype, form)
+    announce(observed, verdict, out.gain.dtype, form, lambda f: _run(model, observed, f)[1].status)
     return out

@@ -180,5 +180,12 @@ def smooth(
     if parallel:
         check_parallel(arguments, form)
     out, losses = _run(arguments, form, bool(parallel), lag)
-    announce(arguments.y, Verdict(out.status, out.failed_step, losses), out.mean.dtype, form)
+    announce(
+        arguments.y,
+        Verdict(out.status, out.failed_step, losses),
+        out.mean.dtype,
+        form,
+        lambda form: _run(arguments, form, False, lag)[0].status,
+        parallel=bool(parallel),
+    )
     return out

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jkf._inference.prior import prior_cov
+from jkf._inference.prior import prior_cov, prior_error
 from jkf._inference.tally import Lingering
 from jkf._linalg.factor import is_semidefinite, ldl
+from jkf._linalg.products import diagonal, eps
 from jkf._model.base import STATIONARY
 from jkf._model.results import result, static
 from jkf._model.status import Status
@@ -17,6 +18,7 @@ from jkf._steps.diffuse import flat_prior
 from jkf._steps.forward import Coupling, worst
 from jkf._steps.gaussian import Spread
 from jkf._steps.least_squares import Evidence
+from jkf._steps.rounding import with_diagonal
 from jkf._steps.update import Moments
 
 
@@ -90,22 +92,27 @@ def prior_moments(model: Any) -> tuple[Moments, Array]:
     cov, status = prior_cov(model)
     if model.m0 is STATIONARY:
         status = jnp.maximum(status, worst((jnp.isnan(mean[0]), Status.NOT_STATIONARY)))
+    spread = Spread(cov, error=prior_error(model, cov))
     if not diffuse.any():
-        return Moments(mean, Spread(cov)), status
+        return Moments(mean, spread), status
     loading = jnp.asarray(np.eye(len(diffuse), dtype=cov.dtype)[:, diffuse])
-    spread = Spread(cov, diffuse=flat_prior(loading))
+    spread = spread._replace(diffuse=flat_prior(loading))
     return Moments(mean, spread, Evidence.none(loading.shape[1], cov)), status
 
 
 def in_form(spread: Spread, form: str) -> Spread:
     """The spread as a filter carries it: with its error, and a factor if the form has one."""
-    if spread.error is None:
-        spread = spread._replace(error=jnp.zeros_like(lax.stop_gradient(spread.cov)))
+    cov = lax.stop_gradient(spread.cov)
+    error = jnp.zeros_like(cov) if spread.error is None else spread.error
     if form != "sqrt":
-        return spread._replace(factor=None)
+        return spread._replace(factor=None, error=error)
     if spread.factor is not None:
-        return spread
-    return spread._replace(factor=ldl(lax.stop_gradient(spread.cov)).factor())
+        return spread._replace(error=error)
+    # A factor cannot win back the digits that its pivots cancel.
+    parts, variances = ldl(cov), diagonal(cov)
+    dropped = jnp.abs(variances - jnp.sum(parts.factor() ** 2, axis=1)) * (parts.pivots == 0)
+    error = with_diagonal(error, eps(cov) * (variances - parts.pivots) + dropped)
+    return spread._replace(factor=parts.factor(), error=error)
 
 
 def prior_status(spread: Spread) -> Array:

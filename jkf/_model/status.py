@@ -6,7 +6,6 @@ import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax import Array
 
 from jkf._model.arrays import concrete
 
@@ -50,15 +49,23 @@ class Loss(enum.IntFlag):
     PASS_BACK = 8
     PARALLEL = 16
 
+    @classmethod
+    def of_variances(cls) -> "Loss":
+        """The losses that a factor may spare."""
+        return cls.COVARIANCE | cls.PASS_BACK | cls.PARALLEL
+
 
 class Setting(NamedTuple):
-    """How a call ran, so that a warning names no cure that was in use already."""
+    """What a warning needs to name a cure that works."""
 
     narrow: bool
-    """Whether in float32."""
-    form: str | None = None
-    losses: Array | None = None
+    """Whether the call ran in float32."""
+    form: str
+    parallel: bool
+    losses: np.ndarray
     """A `Loss` for each series."""
+    with_factor: np.ndarray | None
+    """Each series' status in a trial of the sequential square-root form, if one was made."""
 
 
 class FilterWarning(UserWarning):
@@ -124,29 +131,37 @@ _LOSSES = {
 }
 
 
-def _cure(loss: Loss, setting: Setting) -> str:
-    if loss == Loss.MEAN:
-        return "subtract an origin from the data and the state"
-    if loss == Loss.DIFFUSE:
-        return "give those states a P0 of their real size"
-    if loss == Loss.PARALLEL:
-        return "use parallel=False"
-    if setting.form != "sqrt" and (loss == Loss.COVARIANCE or not setting.narrow):
-        return "use form='sqrt'"
-    return "use diffuse=True in place of a huge P0, and give each state some noise in Q"
+def _cure_of_variances(setting: Setting, series: tuple[int, ...]) -> tuple[str, bool]:
+    """The cure, and whether it does without float64."""
+    factor = "parallel=False and " * setting.parallel + "form='sqrt'"
+    if setting.form != "sqrt" and (setting.with_factor is None or not setting.with_factor[series]):
+        return f"use {factor}", True
+    if setting.narrow:
+        return "use float64" + f" together with {factor}" * (setting.form != "sqrt"), False
+    noise = "give each state some noise in Q and each sensor some in R"
+    return f"use diffuse=True in place of a huge P0, and {noise}", True
 
 
-def _explain_losses(losses: Loss, setting: Setting) -> str:
+def _explain_losses(setting: Setting, series: tuple[int, ...]) -> str:
+    losses, cures = Loss(int(setting.losses[series])), []
     causes = ", and ".join(_LOSSES[loss] for loss in losses)
-    cures = ", and ".join(dict.fromkeys(_cure(loss, setting) for loss in losses))
-    return f"{causes}. To cure it, {'use float64, or ' * setting.narrow}{cures}"
+    if losses & Loss.of_variances():
+        cure, is_alternative = _cure_of_variances(setting, series)
+        if not is_alternative:
+            return f"{causes}. To cure it, {cure}"
+        cures.append(cure)
+    # Without its variances, the size of a mean cannot be judged.
+    elif Loss.MEAN in losses:
+        cures.append("subtract an origin or a path that the state stays near, from it and the data")
+    if Loss.DIFFUSE in losses:
+        cures.append("give those states a P0 of their real size")
+    return f"{causes}. To cure it, {'use float64, or ' * setting.narrow}{', and '.join(cures)}"
 
 
 def _explain(code: Status, series: tuple[int, ...], setting: Setting | None) -> str:
-    losses = None if setting is None or setting.losses is None else concrete(setting.losses)
-    if code != Status.ILL_CONDITIONED or setting is None or losses is None or not losses[series]:
+    if code != Status.ILL_CONDITIONED or setting is None or not setting.losses[series]:
         return EXPLANATIONS[code]
-    return _explain_losses(Loss(int(losses[series])), setting)
+    return _explain_losses(setting, series)
 
 
 def warn(message: str) -> None:

@@ -14,8 +14,8 @@ from jkf._linalg.products import diagonal, eps, mm, mv
 from jkf._model.fields import Fields
 from jkf._steps.forward import Gains
 
-_ALLOWED = (0.01 / 2) ** 2
-"""The share of a variance that the drift's may have: two of its deviations make the hundredth."""
+_ALLOWED = (0.01 / 4) ** 2
+"""The share of a variance that the drift's may have. A step rounds several times."""
 _ROUNDING = 1 / 12
 """The variance of one rounding, in squared units of the last place."""
 
@@ -42,7 +42,9 @@ def tolerance(gains: Gains, fields: Fields) -> Tolerance:
     lasts = (diagonal(fields.Q) > 0) | ((persistence > 0.999) & ~gains.perfect & (after > 0))
     variances = jnp.where(lasts, jnp.where(gains.perfect, before, after), jnp.inf)
     precision, unit = gains.correction.precision.diagonal(), eps(after)
-    squares = _ALLOWED / _ROUNDING / (2 * unit) ** 2
+    if gains.noise_gain is not None:  # an innovation then reveals the process noise too
+        precision += mv(gains.noise_gain.T**2, reciprocal(diagonal(fields.Q)))
+    squares = _ALLOWED / _ROUNDING / unit**2
     return Tolerance(
         memory,
         drift=jnp.where(variances > 0, variances, jnp.inf) * (_ALLOWED / unit**2),

@@ -7,7 +7,17 @@ from jax import Array, lax
 
 from jkf._linalg import flow
 from jkf._linalg.factor import ldl, root, rounding
-from jkf._linalg.products import LOG_2PI, clean_product, diagonal, dot, gram, mm, mv, zero_outside
+from jkf._linalg.products import (
+    LOG_2PI,
+    clean_product,
+    diagonal,
+    dot,
+    eps,
+    gram,
+    mm,
+    mv,
+    zero_outside,
+)
 from jkf._steps.least_squares import Information
 
 
@@ -165,6 +175,11 @@ def corrected(
         lost=lost | jnp.any(~exact & (variances <= floors)),
         rounding=lax.stop_gradient(rounding),
     )
+
+
+def factor_rounding(like: Array) -> float:
+    """The share of a variance that an operation on its factor may leave behind as error."""
+    return (4 * eps(like)) ** 2
 
 
 def innovation_sizes(cov: Array, h: Array, noise_cov: Array) -> Array:

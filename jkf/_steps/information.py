@@ -9,7 +9,7 @@ from jax import Array
 
 from jkf._linalg.factor import ldl, orthogonalize, reciprocal, root, rounding
 from jkf._linalg.products import diagonal, eps, gram, identity, mm
-from jkf._steps.gaussian import Correction, Noise, Spread, corrected
+from jkf._steps.gaussian import Correction, Noise, Spread, corrected, factor_rounding
 
 
 def condition(prior: Spread, h: Array, noise: Noise) -> Correction:
@@ -29,5 +29,5 @@ def condition(prior: Spread, h: Array, noise: Noise) -> Correction:
     floors = rounding(h) * jnp.sum((mm(unmix, h)) ** 2 * diagonal(prior.cov)[None, :], axis=1)
     lost = jnp.any(rounding(h) * floors > s.pivots * r.pivots)
     cov, variances = gram(after), s.pivots * r.pivots
-    errors = eps(h) * diagonal(cov) + (16 * eps(h)) ** 2 * diagonal(prior.cov)
+    errors = eps(h) * diagonal(cov) + factor_rounding(h) * diagonal(prior.cov)
     return corrected(gain, unmix, variances, 0 * floors, r.pivots == 0, Spread(cov), errors, lost)

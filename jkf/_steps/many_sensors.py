@@ -35,6 +35,8 @@ class CollapsedPrecision(NamedTuple):
 
     def solve(self, v: Array) -> Array:
         informative, rest = self._split(v)
+        # Hᵀ magnifies what rounding has left of the rest along the basis.
+        rest -= mv(self.basis, mv(self.basis.T, rest))
         return self.scales * (mv(self.basis, self.inner.solve(informative)) + rest)
 
     def distance(self, v: Array) -> Array:

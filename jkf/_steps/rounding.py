@@ -12,7 +12,7 @@ from jkf._linalg import flow
 from jkf._linalg.factor import reciprocal, rounding
 from jkf._linalg.products import diagonal, eps, identity, mm, mv, sandwich
 from jkf._model.fields import Fields
-from jkf._steps.gaussian import Correction, Spread, passed_on
+from jkf._steps.gaussian import Correction, Spread, factor_rounding, passed_on
 
 MOST_ERROR = 0.004
 """The share of a variance that may be rounding error. A mean is then off by a hundredth of a
@@ -21,7 +21,7 @@ standard deviation, once the innovation is 2.5 of its own."""
 
 def unit(spread: Spread) -> float:
     """The relative rounding of a variance. A factor's is squared, but counts against the root."""
-    return eps(spread.cov) if spread.factor is None else (16 * eps(spread.cov)) ** 2
+    return eps(spread.cov) if spread.factor is None else factor_rounding(spread.cov)
 
 
 def _worth_following(spread: Spread) -> float:
@@ -67,7 +67,8 @@ def after_update(
         error = with_diagonal(sandwich(kept, error), fresh)
         errors = diagonal(error)
         # A state without noise can pass through zero variance with no reading at all.
-        doubtful = (errors > MOST_ERROR * after) & ((diagonal(fields.Q) > 0) | (2 * after < before))
+        real = (diagonal(fields.Q) > 0) | (before > 8 * diagonal(prior.error))
+        doubtful = real & (errors > MOST_ERROR * after)
         doubtful &= ~perfect | (errors > negligible_beside_noise(fields, h))
         lost = jnp.any(doubtful) | jnp.any(in_innovations > MOST_ERROR)
         if correction.slack is not None:
@@ -78,7 +79,7 @@ def after_update(
         return jnp.where(jnp.any(matters), error, 0), lost
 
     cancelled = mv(h**2, before) * precision.diagonal() * unit(prior) > _worth_following(prior)
-    follow = _is_followed(prior, fresh, after) | jnp.any(cancelled) | exact
+    follow = _is_followed(prior, fresh + unit(prior) * before, after) | jnp.any(cancelled) | exact
     return flow.cond(follow, followed, lambda: (jnp.zeros_like(prior.error), jnp.array(False)))
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jkf._linalg import flow
-from jkf._linalg.factor import ldl, reciprocal
+from jkf._linalg.factor import ldl, reciprocal, root
 from jkf._linalg.products import diagonal, eps, identity, mm, mv, sandwich, symmetrize
 from jkf._steps.conditioning import condition
 from jkf._steps.gaussian import Correction, Noise, Spread
@@ -72,6 +72,11 @@ def smooth_spread(later: Later, filtered: Spread, f: Array, noise: Noise) -> Smo
     def cancels(errors: Array) -> Array:
         return jnp.any((errors > eps(cov) ** 0.75 * found) & (variances > 0))
 
+    # The cross covariance also cancels where the next state is far narrower than was predicted.
+    predicted = lax.stop_gradient(mv(f**2, variances) + diagonal(noise.cov))
+    narrowing = predicted * reciprocal(lax.stop_gradient(diagonal(later.cov)))
+    in_cross = eps(cov) * root(jnp.max(narrowing) * jnp.max(terms * reciprocal(found)))
+
     def by_subtraction() -> Smoothed:
         cross = carried - mm(mm(carried, f.T) + noise.cov, weighted)
         error = with_diagonal(jnp.zeros_like(cov), 2 * eps(cov) * terms)
@@ -89,11 +94,15 @@ def smooth_spread(later: Later, filtered: Spread, f: Array, noise: Noise) -> Smo
         error = _error_of_conditioning(*lax.stop_gradient((given_next, later, filtered, f, noise)))
         own = symmetrize(given_next.posterior.cov + mm(gain, cross))
         out = Smoothed(own, cross, nothing, gain, error, doubts)
+        other = other._replace(
+            cross_cov=jnp.where(_share_of_error(out) < in_cross, cross, other.cross_cov)
+        )
         if later.error is None:
             return flow.select(doubts, out, other)
         return flow.select(_share_of_error(out) < _share_of_error(other), out, other)
 
     doubtful = cancels(eps(cov) * terms) | jnp.any(diagonal(later.n_error) > 0)
+    doubtful |= in_cross > eps(cov) ** 0.5
     return flow.cond(doubtful, by_the_better, by_subtraction)
 
 

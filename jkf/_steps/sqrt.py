@@ -9,7 +9,14 @@ from jax import Array
 
 from jkf._linalg.factor import orthogonalize, rounding
 from jkf._linalg.products import diagonal, eps, gram, mm
-from jkf._steps.gaussian import Correction, Noise, Spread, corrected, innovation_sizes
+from jkf._steps.gaussian import (
+    Correction,
+    Noise,
+    Spread,
+    corrected,
+    factor_rounding,
+    innovation_sizes,
+)
 
 
 def condition(prior: Spread, h: Array, noise: Noise) -> Correction:
@@ -28,7 +35,7 @@ def condition(prior: Spread, h: Array, noise: Noise) -> Correction:
     variances = jnp.sum(factor**2, axis=1)
     perfect = jnp.any(noise.exact & (s.pivots != 0))
     known = perfect & (variances < zero * diagonal(prior.cov))
-    errors = (16 * eps(h)) ** 2 * diagonal(prior.cov) + jnp.where(known, variances, 0)
+    errors = factor_rounding(h) * diagonal(prior.cov) + jnp.where(known, variances, 0)
     factor = jnp.where(known[:, None], 0, factor)
     gain = mm(coefficients[m:], s.unmix)
     posterior = Spread(gram(factor), factor)

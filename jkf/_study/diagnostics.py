@@ -126,7 +126,8 @@ def diagnose(
     """
     arguments = read_arguments(model, y, u, gate=gate)
     form, false_alarm = read_form(form), chi_squared.read_false_alarm(false_alarm)
-    found = _measure(arguments, form, as_count("lags", lags))
+    lags = as_count("lags", lags)
+    found = _measure(arguments, form, lags)
     two_sided = dict.fromkeys(("nis", "variance"), chi_squared.both_tails)
     p_values = found.of_gate | {
         name: two_sided.get(name, chi_squared.upper_tail)(*square)
@@ -137,5 +138,11 @@ def diagnose(
     if found.gating is not None:
         # A lock-out that a right model meets by chance is left to the summary.
         status = jnp.where((status == Status.LOCKED_OUT.value) & out.consistent, 0, status)
-    announce(arguments.y, found.verdict._replace(status=status), out.nis.dtype, form)
+    announce(
+        arguments.y,
+        found.verdict._replace(status=status),
+        out.nis.dtype,
+        form,
+        lambda form: _measure(arguments, form, lags).verdict.status,
+    )
     return out

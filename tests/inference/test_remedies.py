@@ -73,6 +73,15 @@ def test_a_wide_prior(dtype, width):
 
 
 @pytest.mark.slow
+def test_a_factor_is_not_advised_where_it_would_fail_too():
+    spec, y = TRACKER | {"P0": 1e16 * np.eye(2)}, np.float32(noise(8, 0))
+    flagged("it, use float64 together with form='sqrt'", jkf.smooth, in_float(y.dtype, spec), y)
+    flagged(r"it, use float64\.", jkf.smooth, in_float(y.dtype, spec), y, form="sqrt")
+    expected = reference.conditioned(spec, np.float64(y)[:, None], digits=60)
+    agree(jkf.smooth(jkf.Model(**spec), np.float64(y), form="sqrt"), expected, ["mean"], 1e-6)
+
+
+@pytest.mark.slow
 def test_a_prior_too_wide_for_a_factor():
     spec, y = TRACKER | {"P0": 1e34 * np.eye(2)}, noise(8, 0)
     expected = reference.conditioned(spec, y[:, None], digits=90)
@@ -82,7 +91,7 @@ def test_a_prior_too_wide_for_a_factor():
 
 @pytest.mark.slow
 def test_diffuse_states_that_are_seen_too_faintly():
-    h = np.stack([np.ones(20), 1 + 1e-5 * noise(20, 1)], axis=-1)[:, None]
+    h = np.stack([np.ones(20), 1 + 1e-4 * noise(20, 1)], axis=-1)[:, None]
     h, y = np.float32(h), np.float32(noise(20, 0))
     model = jkf.Model(F=np.eye(2, dtype=np.float32), H=jkf.per_step(h), Q=0, R=1, diffuse=True)
     flagged("too faintly.*use float64, or give those states a P0", jkf.smooth, model, y)

@@ -39,13 +39,20 @@ class Case(NamedTuple):
         return self._replace(spec=spec, y=change(self.y), u=u)
 
     def has_perfect_sensor(self):
-        r = self.spec["R"].astype(float)
-        deviations = np.sqrt(np.diagonal(r, axis1=-2, axis2=-1))
-        if not deviations.all():
-            return True
-        return (
-            np.linalg.eigvalsh(r / deviations[..., None] / deviations[..., None, :]).min() < 1e-12
-        )
+        return _is_singular(self.spec["R"])
+
+    def has_exact_factor(self):
+        """Whether P0 can be factored without a zero that only rounding decides."""
+        uncertain = self.spec["P0"].diagonal() > 0
+        return not _is_singular(self.spec["P0"][np.ix_(uncertain, uncertain)])
+
+
+def _is_singular(cov):
+    deviations = np.sqrt(np.diagonal(cov.astype(float), axis1=-2, axis2=-1))
+    if not deviations.all():
+        return True
+    correlation = cov / deviations[..., None] / deviations[..., None, :]
+    return np.linalg.eigvalsh(correlation).min(initial=1) < 1e-12
 
 
 def is_per_step(name, value):

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from tests.reference import step_of
-from tests.search import oracle
 from tests.search.oracle import INFINITE
 
 TOLERANCE = 0.01
@@ -38,12 +37,16 @@ class Judge:
         self.final = np.maximum(finite[1][-1], finite[2])
         self.size = np.abs(answer.smoothed.mean * (finite[2] == _variances(answer.smoothed))).max(0)
         # A perfect sensor takes away all of a variance, and leaves the rounding of it.
-        self.noise, self.widest = np.zeros((2, len(case.diffuse)))
+        self.noise, self.widest, self.read = np.zeros((3, len(case.diffuse)))
         if case.has_perfect_sensor():
             F, *_, Q, _, _ = step_of(case.with_each_array(np.float64).spec, 0, case.u)
             powers = (np.linalg.matrix_power(F, k) for k in range(len(F)))
             self.noise = sum(np.diag(power @ Q @ power.T) for power in powers)
             self.widest = np.maximum(self.noise, np.median(finite[0], axis=0))
+            # A state that is read exactly is known to the rounding of those readings.
+            loads = np.abs(case.spec["H"]).reshape(-1, *case.spec["H"].shape[-2:]).max(axis=0)
+            readings = np.nan_to_num(np.abs(case.y)).max(axis=0)[:, None]
+            self.read = (readings / np.where(loads > 0, loads, np.inf)).max(axis=0)
 
     def _floor(self, name, row):
         """The variance that rounding may add to each entry, and the error it may add to a mean."""
@@ -57,6 +60,7 @@ class Judge:
         slack = self.eps * np.where(
             known | (zero > 0), ROUNDINGS * np.maximum(size, self.size), 4 * size
         )
+        slack += (variance == 0) * 4 * self.eps * self.read
         # A rotation can take a singular prior through zero, which leaves the rounding of its terms.
         if (step := truth.steps[row]) > 0 and not any(self.case.diffuse):
             F = np.abs(step_of(self.case.spec, step - 1, self.case.u)[0])
@@ -133,17 +137,18 @@ def _worst(sizes, quantity, step):
     return Error(float(np.max(np.where(np.isnan(sizes), np.inf, sizes), initial=0)), quantity, step)
 
 
-def _nudged(array):
+def nudged(array):
     """Moved by up to 4096 roundings. Equal numbers stay equal, and short ones such as 1 exact."""
     digits = (np.abs(np.frexp(np.nan_to_num(array))[0]) * 2.0**53).astype(np.uint64)
     scrambled = (digits * np.uint64(0x9E3779B97F4A7C15) >> np.uint64(40)) / 2.0**23 - 1
     return array * (1 + 2.0**-40 * scrambled * (digits % np.uint64(2**40) != 0))
 
 
-def is_well_posed(case, answer):
+def is_well_posed(case, answer, moved):
     """Whether float64 can hold the answer, and thousands of its roundings hardly move it.
 
-    Under a diffuse prior, the first filtered moments may be astronomical, and do not count.
+    `moved` is the answer to the `nudged` case. Under a diffuse prior, the first filtered moments
+    may be astronomical, and do not count.
     """
     judge = Judge(case, answer, np.finfo(float).eps)
     ordinary, pivots = {}, []
@@ -163,7 +168,6 @@ def is_well_posed(case, answer):
         pivots += (judge.final[-1][width > 0] / width[width > 0]).tolist()
     if min(pivots) < 1e-10:
         return False
-    moved = oracle.solve(case.with_each_array(_nudged))
     judge.eps *= 4096
     errors = list(judge.log_likelihood(moved.log_likelihood))
     for name, counted in ordinary.items():
@@ -171,3 +175,19 @@ def is_well_posed(case, answer):
         found = judge.moments(name, other.mean, other.cov)
         errors += [error for error in found if error.step in other.steps[counted]]
     return max(errors).size < TOLERANCE / 10 and not judge.withheld
+
+
+def needs_a_factor(case, answer):
+    """Whether the data take a proper prior's variance down by over 1e10, in a state or a reading.
+
+    A covariance then keeps under six of its digits, so only the square-root form must cope.
+    """
+    if "P0" not in case.spec or all(case.diffuse):
+        return False
+    predicted, smoothed = _variances(answer.predicted), _variances(answer.smoothed)
+    widest = np.where(predicted < INFINITE, predicted, 0).max(axis=0)
+    real = smoothed > 1e-24 * widest
+    steps = [step_of(case.spec, t, case.u) for t in case.probes]
+    seen = np.array([(H**2 @ widest, R.diagonal()) for _, H, *_, R, _ in steps])
+    sharp = (seen[:, 1] > 0) & (seen[:, 0] > 1e10 * seen[:, 1])
+    return bool((real & (widest > 1e10 * smoothed)).any() or sharp.any())

@@ -15,7 +15,7 @@ from tests.cases import FORMS, ROOT
 from tests.search import oracle
 from tests.search.case import AHEAD
 from tests.search.families import FAMILIES, make_case
-from tests.search.judge import TOLERANCE, Error, Judge, is_well_posed
+from tests.search.judge import TOLERANCE, Error, Judge, is_well_posed, needs_a_factor, nudged
 
 ROUTES = (*FORMS, "parallel")
 CALLS = ("filter", "smooth", "log_likelihood", "forecast")
@@ -50,7 +50,7 @@ class Finding(NamedTuple):
 
 @functools.cache
 def _oracle_source():
-    names = "oracle.py", "precise.py", "judge.py"
+    names = "oracle.py", "precise.py"
     return b"".join((Path(__file__).parent / name).read_bytes() for name in names)
 
 
@@ -65,13 +65,14 @@ def rebuild(family, seed, dtype="float64", cache=CACHE):
     digest = hashlib.sha256(_oracle_source() + content).hexdigest()[:16]
     path = Path(cache) / f"{family}-{seed}-{dtype}-{digest}.pickle"
     if not path.exists():
-        answer = oracle.solve(case)
-        well_posed = is_well_posed(case, answer) if dtype == "float64" else None
+        cases = [case, case.with_each_array(nudged)] if dtype == "float64" else [case]
         path.parent.mkdir(parents=True, exist_ok=True)
         draft = path.with_suffix(f".{os.getpid()}")
-        draft.write_bytes(pickle.dumps((answer, well_posed)))
+        draft.write_bytes(pickle.dumps([oracle.solve(own) for own in cases]))
         draft.replace(path)
-    return case, *pickle.loads(path.read_bytes())
+    answer, *moved = pickle.loads(path.read_bytes())
+    with np.errstate(all="ignore"):
+        return case, answer, is_well_posed(case, answer, *moved) if moved else None
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -117,6 +118,8 @@ def verdict_on(case, answer, well_posed, form, call, out, filtered=None):
             list(_errors(judge, "filter", filtered))
             judge.withheld.clear()
         error = max(_errors(judge, call, out), default=Error(0.0, "nothing"))
+    if well_posed and needs_a_factor(case, answer):
+        well_posed = form == "sqrt" and case.has_exact_factor()
     status = jkf.Status(int((filtered if call == "log_likelihood" else out).status))
     refused = form in ("information", "parallel") and case.has_perfect_sensor()
     if status == jkf.Status.NEEDS_NOISE and refused:

@@ -10,7 +10,7 @@ from tests.cases import NAN, close, full_spec, plain_spec, series
 from tests.search import oracle
 from tests.search.case import AHEAD, Case
 from tests.search.families import make_case
-from tests.search.judge import is_well_posed
+from tests.search.judge import is_well_posed, nudged
 from tests.search.run import verdict_on
 
 
@@ -67,7 +67,7 @@ def test_two_levels_that_only_their_sum_shows():
     assert (np.abs(answer.smoothed.cov) > oracle.INFINITE).all()
     close(answer.measurement.cov.ravel(), [1.5, 1.5])
     close(answer.log_likelihood, -(np.log(2) + np.log(4 * np.pi) + 2) / 2)
-    assert is_well_posed(case, answer)
+    assert is_well_posed(case, answer, oracle.solve(case.with_each_array(nudged)))
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,8 @@ def test_what_is_well_posed(apart, origin, expected):
     h = np.concatenate([h, h[:AHEAD]])
     y = origin + series(steps=6, m=1, missing=0)[0]
     case = case_of(y, True, F=np.eye(2), H=h, Q=np.zeros((2, 2)), R=[[1]])
-    assert is_well_posed(case, oracle.solve(case)) == expected
+    answers = map(oracle.solve, (case, case.with_each_array(nudged)))
+    assert is_well_posed(case, *answers) == expected
 
 
 def test_a_seed_gives_one_case_in_both_precisions():
