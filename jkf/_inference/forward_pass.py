@@ -54,6 +54,8 @@ class Outcome(NamedTuple):
     """That of `ahead`. A diffuse part that is still faint spoils only the results so far."""
     lingering: Lingering
     records: Any
+    seams: Array | None = None
+    """After a parallel pass, how far each prediction is from an ordinary step's."""
 
 
 def checked(gains: Gains, fields: Fields, names: set[str]) -> tuple[Gains, drift.Tolerance | None]:

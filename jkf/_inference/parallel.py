@@ -18,12 +18,13 @@ from jkf._inference.problem import Problem
 from jkf._inference.smoothing_step import Means, Spreads
 from jkf._inference.tally import Tally, Watch
 from jkf._linalg.associative import Affine, Stretch
-from jkf._linalg.factor import root
+from jkf._linalg.factor import reciprocal, root
 from jkf._linalg.products import clean_product, diagonal, eps, mm, mv, outer
 from jkf._model.fields import Fields
 from jkf._model.status import Loss, Status
 from jkf._steps import drift, forward
 from jkf._steps.gaussian import Spread
+from jkf._steps.rounding import MOST_ERROR, with_diagonal
 from jkf._steps.smoother import Later, rounding_of_n
 from jkf._steps.update import Context, Moments, Step, move, take_measurement, unwrapped
 
@@ -87,6 +88,13 @@ def _disagree(scanned: Affine, stepped: Moments) -> Array:
     return apart | jnp.any(real & (jnp.abs(scanned.mean - stepped.mean) > allowed))
 
 
+def _seam(scanned: Affine, stepped: Moments) -> Array:
+    """How far apart the two predictions would leave a mean."""
+    cov = stepped.spread.cov
+    in_cov = jnp.abs(diagonal(scanned.cov - cov)) * reciprocal(root(diagonal(cov)))
+    return jnp.abs(scanned.mean - stepped.mean) + in_cov
+
+
 def _first(faults: Array) -> Array:
     return jnp.where(jnp.any(faults), jnp.argmax(faults), -1).astype(jnp.int32)
 
@@ -131,11 +139,12 @@ def parallel_pass(problem: Problem, form: str, record: Callable[[Step], Any]) ->
     out = finish(problem, jax.tree.map(lambda leaf: leaf[-1], ahead), tally, records)
     apart = _first(jax.vmap(_disagree)(*lax.stop_gradient((scanned, ahead))))
     verdict = out.verdict.with_loss(Loss.PARALLEL, apart >= 0, apart)
-    return out._replace(verdict=verdict, status_ahead=verdict.status)
+    seams = jax.vmap(_seam)(*lax.stop_gradient((scanned, ahead)))
+    return out._replace(verdict=verdict, status_ahead=verdict.status, seams=seams)
 
 
 def parallel_pass_back(
-    context: smoothing_step.Context, next_cov: Array, xs: Any
+    context: smoothing_step.Context, next_cov: Array, seams: Array, xs: Any
 ) -> tuple[smoothing_step.Moments, Array]:
     """Each recursion is affine in what comes from the next step, so each is a running total."""
     zero = jnp.zeros_like(next_cov)
@@ -166,7 +175,11 @@ def parallel_pass_back(
     smoothed = lax.stop_gradient(terms.given_delta)
     errors = running_total(Affine(smoothed.from_next, no_mean, smoothed.error), reverse=True).cov
 
-    def is_lost(cov: Array, error: Array, x: Any) -> Array:
+    def is_lost(cov: Array, error: Array, seam: Array, mean: Array, x: Any) -> Array:
+        # A seam that the filter can bear may be wide beside the smoothed deviation.
+        beyond_rounding = jnp.maximum(seam - 8 * eps(cov) * jnp.abs(mean), 0)
+        error = with_diagonal(error, beyond_rounding**2 / MOST_ERROR)
         return smoothing_step.is_lost(cov, error, context.constant | x[1], x[0])
 
-    return moments, _first(jax.vmap(is_lost)(smoothed.cov, errors, xs))
+    seams, mean = shifted(no_mean[0], seams), lax.stop_gradient(moments.mean)
+    return moments, _first(jax.vmap(is_lost)(smoothed.cov, errors, seams, mean, xs))

@@ -77,7 +77,8 @@ def pass_back(run: Runner | None, problem: Problem, out: Outcome) -> tuple[Momen
     """The smoothed moments, and the first step that has lost its digits, or -1."""
     (context, xs), (_, spread, evidence) = _inputs(problem, out), out.ahead
     if run is None:
-        return parallel_pass_back(context, spread.cov, xs)
+        assert out.seams is not None
+        return parallel_pass_back(context, spread.cov, out.seams, xs)
     delta = spread.diffuse and spread.diffuse.information.posterior
     start = _knowing_nothing_later(spread.cov, delta, evidence and evidence.estimate)
     halves = smoothing_step.covariance_half, smoothing_step.mean_half

@@ -109,9 +109,8 @@ def in_form(spread: Spread, form: str) -> Spread:
     if spread.factor is not None:
         return spread._replace(error=error)
     # A factor cannot win back the digits that its pivots cancel.
-    parts, variances = ldl(cov), diagonal(cov)
-    dropped = jnp.abs(variances - jnp.sum(parts.factor() ** 2, axis=1)) * (parts.pivots == 0)
-    error = with_diagonal(error, eps(cov) * (variances - parts.pivots) + dropped)
+    parts = ldl(cov)
+    error = with_diagonal(error, eps(cov) * (diagonal(cov) - parts.pivots) + parts.dropped(cov))
     return spread._replace(factor=parts.factor(), error=error)
 
 

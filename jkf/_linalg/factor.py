@@ -63,6 +63,11 @@ class LDL(NamedTuple):
         """The lower triangular C with C Cᵀ = S."""
         return self.lower * root(self.pivots)[None, :]
 
+    def dropped(self, s: Array) -> Array:
+        """How much of each variance in S was taken for the rounding of a zero."""
+        lacking = jnp.abs(diagonal(s) - mv(self.lower**2, self.pivots))
+        return jnp.where(self.pivots == 0, lacking, 0)
+
 
 def _eliminate(state: LDL, i: Any, column: Array, pivot: Array) -> tuple[LDL, Array]:
     """Take entry i out of the later ones, whose covariances with it are in `column`."""

@@ -16,7 +16,7 @@ from jkf._linalg import flow
 from jkf._linalg.factor import ldl, orthogonalize, reciprocal, root, triangularize
 from jkf._linalg.products import diagonal, eps, gram, identity, mm, mv
 from jkf._steps.gaussian import Correction, Diffuse, Spread
-from jkf._steps.least_squares import Evidence, Information, Rotation, add_rows, add_values
+from jkf._steps.least_squares import Evidence, Information, Rotation, add_rows, add_values, as_faint
 
 
 def flat_prior(loading: Array) -> Diffuse:
@@ -70,6 +70,11 @@ def update_spread(
         terms = mm(jnp.abs(h), jnp.abs(before.loading) + jnp.abs(following))
         sizes = mv(terms.T**2, precision.diagonal())
         information, rotation = add_rows(before.information, precision.whiten(seen), sizes)
+        # A wide variance beside δ can swamp a reading that does see a direction.
+        null, open_loop = information.posterior.null, before.open_loop
+        reach = jnp.abs(open_loop) + jnp.abs(open_loop if f is None else mm(f, open_loop))
+        overlooked = jnp.abs(mm(h, open_loop, null)) > 0.01 * mm(jnp.abs(h), reach, jnp.abs(null))
+        information = as_faint(information, jnp.any(overlooked))
         after = before._replace(
             loading=before.loading - mm(correction.gain, seen), information=information
         )

@@ -47,7 +47,9 @@ class Diffuse(NamedTuple):
     def flat(self) -> Array:
         """The directions of the state of which nothing is known yet, as columns."""
         posterior = self.information.posterior
-        return clean_product(self.open_loop, posterior.null, posterior.blur)
+        reached = jnp.where(posterior.faint, jnp.abs(self.loading), 0)
+        flat = clean_product(self.open_loop, posterior.null, posterior.blur)
+        return jnp.where(flat == 0, reached, flat)
 
 
 class Spread(NamedTuple):

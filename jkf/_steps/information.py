@@ -18,10 +18,12 @@ def condition(prior: Spread, h: Array, noise: Noise) -> Correction:
     whiten = reciprocal(root(r.pivots))[:, None] * r.unmix
     z = mm(whiten, h, p.factor())
 
-    information, _, rows = orthogonalize(jnp.hstack([identity(n, h), z.T]), jnp.zeros_like(z[0]))
-    scale = 1 / jnp.sqrt(information.pivots)
-    after = mm(p.factor(), information.unmix.T) * scale[None, :]
-    gain = mm(after, scale[:, None] * rows[:, n:], whiten)
+    # Unit readings go through the same rotations, which keeps the digits of their solutions.
+    rows = jnp.block([[identity(n, h), z.T], [jnp.zeros_like(z), identity(m, h)]])
+    information, coefficients, _ = orthogonalize(rows, jnp.zeros_like(z[0]))
+    unmixed = mm(p.factor(), information.unmix.T)
+    after = unmixed / jnp.sqrt(information.pivots)[None, :]
+    gain = mm(unmixed, coefficients[n:].T, whiten)
 
     # S = R^(1/2) (I + Z Zᵀ) R^(1/2)ᵀ
     s = orthogonalize(jnp.hstack([identity(m, h), z]), jnp.zeros_like(r.pivots))[0]
@@ -30,4 +32,5 @@ def condition(prior: Spread, h: Array, noise: Noise) -> Correction:
     lost = jnp.any(rounding(h) * floors > s.pivots * r.pivots)
     cov, variances = gram(after), s.pivots * r.pivots
     errors = eps(h) * diagonal(cov) + factor_rounding(h) * diagonal(prior.cov)
+    errors += p.dropped(prior.cov)
     return corrected(gain, unmix, variances, 0 * floors, r.pivots == 0, Spread(cov), errors, lost)

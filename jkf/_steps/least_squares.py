@@ -114,6 +114,16 @@ def _log_product(values: Array) -> Array:
     return jnp.sum(jnp.log(jnp.where(values == 0, 1, values)))
 
 
+def as_faint(information: Information, faint: Array) -> Information:
+    """The same, but if `faint` with no direction taken as fixed."""
+    posterior = information.posterior
+    null = jnp.where(faint, identity(len(posterior.null), posterior.null), posterior.null)
+    blur = jnp.where(faint, 0, posterior.blur)
+    return information._replace(
+        posterior=Posterior(posterior.root, null, blur, faint | posterior.faint)
+    )
+
+
 def add_rows(known: Information, rows: Array, sizes: Array) -> tuple[Information, Rotation]:
     """The information after whitened `rows`, whose terms' squares add up to `sizes`."""
     stacked, sizes = jnp.vstack([known.factor, rows]), lax.stop_gradient(known.sizes + sizes)
@@ -128,11 +138,16 @@ def add_rows(known: Information, rows: Array, sizes: Array) -> tuple[Information
 
     # In the coordinates of `rough` the information is nearly I, and is safe to form.
     rough = units[:, None] * qr.inverse
-    whitened, eye = mm(factor, rough), identity(len(units), rows)
+    whitened = mm(factor, rough)
     near_eye = ldl(mm(whitened.T, whitened) + sandwich(rough.T, remainder))
     polish = near_eye.unmix.T * reciprocal(root(near_eye.pivots))[None, :]
     rotation = Rotation(qr.basis, leftover, mm(rough, polish), mm(whitened, polish))
 
+    rank = jnp.sum(~qr.free, dtype=jnp.int32)
+    # While readings go on fixing directions, a doubtful zero is better left as a flat direction.
+    sharp = jnp.minimum(blur, max(32 * eps(rows), 1e-11))
+    blur = jnp.where(jnp.any(rows != 0), blur, jnp.maximum(sharp, known.posterior.blur))
+    blur = jnp.where(rank > known.rank, sharp, blur)
     null = units[:, None] * cancelled(qr.null, 1.0, blur)
     seen = mm(rotation.whitened.T, mm(factor, null)) + mm(rotation.root.T, remainder, null)
     # Zero in value: it is how the null directions turn when the model moves.
@@ -140,13 +155,12 @@ def add_rows(known: Information, rows: Array, sizes: Array) -> tuple[Information
     null, log_null = _orthonormal(null)
     shortest = rotation.root - mm(null, mm(null.T, rotation.root))
 
-    rank = jnp.sum(~qr.free, dtype=jnp.int32)
     log_volume = _log_product(units) - _log_product(qr.pivots) - log_null
     log_volume += 0.5 * (rank.astype(rows.dtype) * LOG_2PI - _log_product(near_eye.pivots))
-    posterior = Posterior(
-        jnp.where(faint, rotation.root, shortest), jnp.where(faint, eye, null), blur, faint
-    )
-    return Information(factor, remainder, sizes, rank, log_volume, posterior), rotation
+    posterior = Posterior(jnp.where(faint, rotation.root, shortest), null, blur, faint)
+    return as_faint(
+        Information(factor, remainder, sizes, rank, log_volume, posterior), faint
+    ), rotation
 
 
 def add_values(

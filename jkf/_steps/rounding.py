@@ -31,7 +31,7 @@ def _worth_following(spread: Spread) -> float:
 
 def _is_followed(before: Spread, fresh: Array, variances: Array) -> Array:
     """Whether there is an error from earlier steps, or a `fresh` one that matters."""
-    return jnp.any((diagonal(before.error) > 0) | (fresh > _worth_following(before) * variances))
+    return jnp.any((diagonal(before.error) != 0) | (fresh > _worth_following(before) * variances))
 
 
 def with_diagonal(matrix: Array, added: Array) -> Array:
@@ -65,9 +65,10 @@ def after_update(
         kept, white = identity(len(before), h) - mm(correction.gain, h), precision.whiten(h)
         in_innovations = jnp.sum(white * mm(white, error), axis=1)
         error = with_diagonal(sandwich(kept, error), fresh)
-        errors = diagonal(error)
+        errors = jnp.abs(diagonal(error))
         # A state without noise can pass through zero variance with no reading at all.
-        real = (diagonal(fields.Q) > 0) | (before > 8 * diagonal(prior.error))
+        zero = (8 if prior.factor is None else 1024) * diagonal(prior.error)
+        real = (diagonal(fields.Q) > 0) | (before > zero)
         doubtful = real & (errors > MOST_ERROR * after)
         doubtful &= ~perfect | (errors > negligible_beside_noise(fields, h))
         lost = jnp.any(doubtful) | jnp.any(in_innovations > MOST_ERROR)

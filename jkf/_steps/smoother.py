@@ -109,6 +109,7 @@ def smooth_spread(later: Later, filtered: Spread, f: Array, noise: Noise) -> Smo
 def _share_of_error(smoothed: Smoothed) -> Array:
     """Summed over the states, of which one without any digits counts as 1."""
     variances, errors = lax.stop_gradient((diagonal(smoothed.cov), diagonal(smoothed.error)))
+    errors = jnp.abs(errors)
     return jnp.sum(errors * reciprocal(jnp.maximum(variances, errors)))
 
 
@@ -121,5 +122,5 @@ def rounding_of_n(n: Array, closed_loop: Array, earlier: Array) -> Array:
 
 def has_lost_digits(variances: Array, error: Array, filtered: Array, negligible: Array) -> Array:
     """Whether a smoothed variance has fewer than two digits, and that is not `negligible`."""
-    errors = diagonal(error)
-    return jnp.any((errors > MOST_ERROR * variances) & (errors > negligible) & (filtered > 0))
+    errors = jnp.abs(diagonal(error))  # a bound that has lost its own digits may be negative
+    return jnp.any(~(errors <= jnp.maximum(MOST_ERROR * variances, negligible)) & (filtered > 0))

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tests.reference import step_of
-from tests.search.oracle import INFINITE
 
 TOLERANCE = 0.01
+INFINITE = 2.0**100
+"""A variance beyond this comes from the flat prior, if only through a rounding of the model."""
 ASTRONOMICAL = 1e12
 """A variance this many times the final one may be reported as infinite in float64."""
 ROUNDINGS = 64
@@ -36,6 +37,8 @@ class Judge:
         finite = [np.where(v < INFINITE, v, 0) for v in map(_variances, answer[:3])]
         self.final = np.maximum(finite[1][-1], finite[2])
         self.size = np.abs(answer.smoothed.mean * (finite[2] == _variances(answer.smoothed))).max(0)
+        loads = np.abs(np.float64(case.spec["H"])).reshape(-1, *case.spec["H"].shape[-2:]).max(0)
+        self.loads = loads.max(axis=0)
         # A perfect sensor takes away all of a variance, and leaves the rounding of it.
         self.noise, self.widest, self.read = np.zeros((3, len(case.diffuse)))
         if case.has_perfect_sensor():
@@ -44,7 +47,6 @@ class Judge:
             self.noise = sum(np.diag(power @ Q @ power.T) for power in powers)
             self.widest = np.maximum(self.noise, np.median(finite[0], axis=0))
             # A state that is read exactly is known to the rounding of those readings.
-            loads = np.abs(case.spec["H"]).reshape(-1, *case.spec["H"].shape[-2:]).max(axis=0)
             readings = np.nan_to_num(np.abs(case.y)).max(axis=0)[:, None]
             self.read = (readings / np.where(loads > 0, loads, np.inf)).max(axis=0)
 
@@ -80,6 +82,9 @@ class Judge:
             infinite, said_infinite = variance > INFINITE, found > INFINITE
             # An entry can be infinite through a mere rounding, such as that of cos(π/2).
             surely = infinite & (variance > faint * truth.prior_variance[row])
+            if name != "measurement":
+                seen = variance * self.loads**2
+                surely &= (self.loads == 0) | (seen > faint * seen.max())
             if (surely & ~said_infinite).any():
                 yield Error(np.inf, f"{name} variance, truly infinite", step)
             withheld = said_infinite & ~infinite
@@ -88,7 +93,8 @@ class Judge:
             if name != "predicted" and (name != "filtered" or step == len(self.case.y) - 1):
                 self.undecided |= withheld.any() or glimpsed
             if name in ("predicted", "filtered"):
-                withheld &= (variance < ASTRONOMICAL * self.final[row]) & (not glimpsed)
+                clear = not glimpsed and truth.faintest[row] > 1 / ASTRONOMICAL
+                withheld &= (variance < ASTRONOMICAL * self.final[row]) & clear
             if withheld.any():
                 self.withheld.append(Error(np.inf, f"{name} variance, truly finite", step))
             if glimpsed:
@@ -177,17 +183,13 @@ def is_well_posed(case, answer, moved):
     return max(errors).size < TOLERANCE / 10 and not judge.withheld
 
 
-def needs_a_factor(case, answer):
-    """Whether the data take a proper prior's variance down by over 1e10, in a state or a reading.
-
-    A covariance then keeps under six of its digits, so only the square-root form must cope.
-    """
+def narrowing(case, answer):
+    """By what factor the data take a proper prior's variance down, in a state or in a reading."""
     if "P0" not in case.spec or all(case.diffuse):
-        return False
+        return 1.0
     predicted, smoothed = _variances(answer.predicted), _variances(answer.smoothed)
     widest = np.where(predicted < INFINITE, predicted, 0).max(axis=0)
-    real = smoothed > 1e-24 * widest
-    steps = [step_of(case.spec, t, case.u) for t in case.probes]
-    seen = np.array([(H**2 @ widest, R.diagonal()) for _, H, *_, R, _ in steps])
-    sharp = (seen[:, 1] > 0) & (seen[:, 0] > 1e10 * seen[:, 1])
-    return bool((real & (widest > 1e10 * smoothed)).any() or sharp.any())
+    factors = [(widest / np.where(smoothed > 1e-24 * widest, smoothed, np.inf)).max()]
+    for _, H, *_, R, _ in (step_of(case.spec, t, case.u) for t in case.probes):
+        factors += list(H**2 @ widest / np.where(R.diagonal() > 0, R.diagonal(), np.inf))
+    return max(factors)

@@ -15,7 +15,7 @@ from tests.cases import FORMS, ROOT
 from tests.search import oracle
 from tests.search.case import AHEAD
 from tests.search.families import FAMILIES, make_case
-from tests.search.judge import TOLERANCE, Error, Judge, is_well_posed, needs_a_factor, nudged
+from tests.search.judge import TOLERANCE, Error, Judge, is_well_posed, narrowing, nudged
 
 ROUTES = (*FORMS, "parallel")
 CALLS = ("filter", "smooth", "log_likelihood", "forecast")
@@ -118,7 +118,8 @@ def verdict_on(case, answer, well_posed, form, call, out, filtered=None):
             list(_errors(judge, "filter", filtered))
             judge.withheld.clear()
         error = max(_errors(judge, call, out), default=Error(0.0, "nothing"))
-    if well_posed and needs_a_factor(case, answer):
+    if well_posed and narrowing(case, answer) > (1e7 if form == "parallel" else 1e10):
+        # Too few of a covariance's digits survive that, so only a factor must cope.
         well_posed = form == "sqrt" and case.has_exact_factor()
     status = jkf.Status(int((filtered if call == "log_likelihood" else out).status))
     refused = form in ("information", "parallel") and case.has_perfect_sensor()
