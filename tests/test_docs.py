@@ -4,7 +4,7 @@ import re
 import pytest
 
 from docs import write_api
-from tests.cases import ROOT
+from tests.cases import ROOT, slow_but_first
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -15,7 +15,7 @@ def code_of(page):
 
 @pytest.mark.lenient
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if code_of(page)], ids=lambda page: page.name
+    "page", slow_but_first(page for page in PAGES if code_of(page)), ids=lambda page: page.name
 )
 def test_the_code_runs(page):
     exec(compile(code_of(page), str(page), "exec"), {"__name__": "page"})

@@ -16,6 +16,7 @@ def run(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_nile(run, tmp_path):
     out = run("nile")
     close([out["fit"].model.Q.item() / 1469.1, out["fit"].model.R.item() / 15099], [1, 1], 1e-3)
@@ -23,6 +24,7 @@ def test_nile(run, tmp_path):
     assert (tmp_path / "build/nile.png").exists()
 
 
+@pytest.mark.slow
 def test_train(run):
     out = run("train")
     close(out["optimal"].gain[-1], out["steady"].gain, 1e-6)
@@ -35,35 +37,41 @@ def test_two_sensors(run):
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_co2(run):
     errors = run("co2")["errors"]
     assert errors["jkf"] < 1.02 * errors["statsmodels"] < 2
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_learned_noise(run):
     scores = run("learned_noise")["scores"]
     assert scores["network"] > scores["best constant"] + 0.1
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_mistuning(run):
     out = run("mistuning")
     assert np.argwhere(out["study"].consistent).tolist() == [[6, 6]]
     close(out["error"][6, 6], out["error"].min(), 0.01)
 
 
+@pytest.mark.slow
 def test_range_and_bearing(run):
     extended, unscented, unwrapped = run("range_and_bearing")["errors"].values()
     assert max(extended, unscented) < 1.2 < unwrapped / 3
 
 
+@pytest.mark.slow
 def test_parameter_as_state(run):
     out = run("parameter_as_state")
     assert abs(out["decay"] - 0.8) < 3 * out["deviation"] < 0.02
 
 
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_daily(run, tmp_path):
     out = run("daily")
     assert max(out["mean_error"], out["deviation_error"]) < 1e-5

@@ -34,6 +34,7 @@ def test_arma_likelihood_matches_statsmodels():
     close(jkf.log_likelihood(models.arma([0.5, 0.2], [0.3, -0.1], 2e4), y), peer)
 
 
+@pytest.mark.slow
 def test_a_structural_model_matches_statsmodels():
     peer = sm.tsa.UnobservedComponents(
         nile(),

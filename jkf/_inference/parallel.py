@@ -24,7 +24,7 @@ from jkf._model.fields import Fields
 from jkf._model.status import Loss, Status
 from jkf._steps import drift, forward
 from jkf._steps.gaussian import Spread
-from jkf._steps.rounding import MOST_ERROR, with_diagonal
+from jkf._steps.rounding import MOST_ERROR, after_prediction, with_diagonal
 from jkf._steps.smoother import Later, rounding_of_n
 from jkf._steps.update import Context, Moments, Step, move, take_measurement, unwrapped
 
@@ -76,6 +76,11 @@ def _stretch(form: str, context: Context, arrival: Affine, now: Fields) -> tuple
     return Stretch(end, evidence, correction.precision.between(seen)), jnp.any(exact)
 
 
+def _is_real(stepped: Moments) -> Array:
+    """Which variances are more than the rounding of a zero."""
+    return diagonal(stepped.spread.cov) > 8 * diagonal(stepped.spread.error)
+
+
 def _disagree(scanned: Affine, stepped: Moments) -> Array:
     """Whether the scan's prediction is further from one ordinary step's than rounding allows."""
     cov = stepped.spread.cov
@@ -83,7 +88,7 @@ def _disagree(scanned: Affine, stepped: Moments) -> Array:
     # Such differences add up over the filter's memory, so the bound is below a hundredth.
     allowed = 2e-3 * deviations + 8 * eps(cov) * jnp.abs(stepped.mean)
     apart = jnp.abs(scanned.cov - cov) > 2e-3 * outer(deviations, deviations)
-    real = deviations > eps(cov) ** 0.5 * jnp.abs(stepped.mean)
+    real = _is_real(stepped) & (deviations > eps(cov) ** 0.5 * jnp.abs(stepped.mean))
     apart = jnp.any(apart & real[:, None] & real[None, :])
     return apart | jnp.any(real & (jnp.abs(scanned.mean - stepped.mean) > allowed))
 
@@ -92,7 +97,7 @@ def _seam(scanned: Affine, stepped: Moments) -> Array:
     """How far apart the two predictions would leave a mean."""
     cov = stepped.spread.cov
     in_cov = jnp.abs(diagonal(scanned.cov - cov)) * reciprocal(root(diagonal(cov)))
-    return jnp.abs(scanned.mean - stepped.mean) + in_cov
+    return jnp.where(_is_real(stepped), jnp.abs(scanned.mean - stepped.mean) + in_cov, 0)
 
 
 def _first(faults: Array) -> Array:
@@ -119,17 +124,23 @@ def parallel_pass(problem: Problem, form: str, record: Callable[[Step], Any]) ->
     prior = Affine(jnp.zeros_like(start.spread.cov), start.mean, start.spread.cov)
     arrivals = shifted(prior, transitions)
     stretches, exact = jax.vmap(lambda *x: _stretch(form, context, *x))(arrivals, varying)
-    scanned = jax.vmap(Affine.then)(running_total(stretches).end, transitions)
+    filtered = running_total(stretches).end
+    scanned = jax.vmap(Affine.then)(filtered, transitions)
+
+    def error_of_prediction(before: Array, after: Array, f: Array) -> Array:
+        return after_prediction(Spread(before, error=start.spread.error), Spread(after), f)
+
+    errors = jax.vmap(error_of_prediction)(filtered.cov, scanned.cov, transitions.matrix)
     fresh = tally._replace(drift=tally.drift and tally.drift._replace(level=0 * tally.drift.level))
 
-    def step(before: Affine, exact: Array, t: Array, now: Fields) -> Any:
+    def step(before: Affine, error: Array, exact: Array, t: Array, now: Fields) -> Any:
         own = fresh.with_fault(forward.worst((exact, Status.NEEDS_NOISE)), t)
-        carry = Moments(before.mean, Spread(before.cov, error=start.spread.error)), own
+        carry = Moments(before.mean, Spread(before.cov, error=error)), own
         after, seen = whole_step(form, unwrapped, context, carry, None, (t, now))
         return after, seen.tolerance, record(seen)
 
     (ahead, tallies), allowed, records = jax.vmap(step)(
-        shifted(prior, scanned), exact, times, varying
+        shifted(prior, scanned), shifted(start.spread.error, errors), exact, times, varying
     )
     tally = tally._replace(
         total=jnp.sum(tallies.total),

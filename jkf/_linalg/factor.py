@@ -64,9 +64,11 @@ class LDL(NamedTuple):
         return self.lower * root(self.pivots)[None, :]
 
     def dropped(self, s: Array) -> Array:
-        """How much of each variance in S was taken for the rounding of a zero."""
-        lacking = jnp.abs(diagonal(s) - mv(self.lower**2, self.pivots))
-        return jnp.where(self.pivots == 0, lacking, 0)
+        """A diagonal bound on what was left out of S as the rounding of a zero."""
+        zero, deviations = self.pivots == 0, root(diagonal(s))
+        lacking = jnp.abs(s - mm(self.lower * self.pivots[None, :], self.lower.T))
+        lacking = jnp.where(zero[:, None] | zero[None, :], lacking, 0)
+        return deviations * mv(lacking, reciprocal(deviations))
 
 
 def _eliminate(state: LDL, i: Any, column: Array, pivot: Array) -> tuple[LDL, Array]:

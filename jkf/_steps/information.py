@@ -30,7 +30,7 @@ def condition(prior: Spread, h: Array, noise: Noise) -> Correction:
     unmix = root(r.pivots)[:, None] * mm(s.unmix, whiten)
     floors = rounding(h) * jnp.sum((mm(unmix, h)) ** 2 * diagonal(prior.cov)[None, :], axis=1)
     lost = jnp.any(rounding(h) * floors > s.pivots * r.pivots)
-    cov, variances = gram(after), s.pivots * r.pivots
-    errors = eps(h) * diagonal(cov) + factor_rounding(h) * diagonal(prior.cov)
+    cov, variances = jnp.where(jnp.any(z != 0), gram(after), prior.cov), s.pivots * r.pivots
+    errors = n * eps(h) * diagonal(cov) + factor_rounding(h) * diagonal(prior.cov)
     errors += p.dropped(prior.cov)
     return corrected(gain, unmix, variances, 0 * floors, r.pivots == 0, Spread(cov), errors, lost)

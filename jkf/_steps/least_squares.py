@@ -27,6 +27,9 @@ from jkf._linalg.products import (
     sandwich,
 )
 
+_SURE_ZERO = 4e-6
+"""32 roundings of float32. In float64 a null direction is seldom as blurred as this."""
+
 
 class Posterior(NamedTuple):
     """How well δ is known: its covariance is root rootᵀ + κ null nullᵀ, as κ grows."""
@@ -145,7 +148,7 @@ def add_rows(known: Information, rows: Array, sizes: Array) -> tuple[Information
 
     rank = jnp.sum(~qr.free, dtype=jnp.int32)
     # While readings go on fixing directions, a doubtful zero is better left as a flat direction.
-    sharp = jnp.minimum(blur, max(32 * eps(rows), 1e-11))
+    sharp = jnp.minimum(blur, _SURE_ZERO)
     blur = jnp.where(jnp.any(rows != 0), blur, jnp.maximum(sharp, known.posterior.blur))
     blur = jnp.where(rank > known.rank, sharp, blur)
     null = units[:, None] * cancelled(qr.null, 1.0, blur)

@@ -74,13 +74,12 @@ def after_update(
         lost = jnp.any(doubtful) | jnp.any(in_innovations > MOST_ERROR)
         if correction.slack is not None:
             lost |= _drops_information(prior, correction, h, fields.R)
-        matters = (errors > _worth_following(prior) * after) | (
-            jnp.sum(in_innovations) > _worth_following(prior)
-        )
-        return jnp.where(jnp.any(matters), error, 0), lost
+        return jnp.where(wide | jnp.any(errors > _worth_following(prior) * after), error, 0), lost
 
-    cancelled = mv(h**2, before) * precision.diagonal() * unit(prior) > _worth_following(prior)
-    follow = _is_followed(prior, fresh + unit(prior) * before, after) | jnp.any(cancelled) | exact
+    # A variance far above the sensors' noise may shrink in stages, each of them harmless.
+    sharpness = jnp.maximum(reciprocal(diagonal(fields.R)), precision.diagonal())
+    wide = jnp.any(unit(prior) * mv(fields.H**2, before) * sharpness > _worth_following(prior))
+    follow = _is_followed(prior, fresh + unit(prior) * before, after) | wide | exact
     return flow.cond(follow, followed, lambda: (jnp.zeros_like(prior.error), jnp.array(False)))
 
 

@@ -48,6 +48,11 @@ def _given_next(filtered: Spread, f: Array, noise: Noise) -> Correction:
     return condition("sqrt", filtered, f, noise)
 
 
+def _underflow(like: Array) -> float:
+    """Below this, a variance that decays may have lost some of its terms."""
+    return float(jnp.finfo(like.dtype).tiny) / eps(like)
+
+
 def _error_of_conditioning(
     given: Correction, later: Later, filtered: Spread, f: Array, noise: Noise
 ) -> Array:
@@ -57,7 +62,8 @@ def _error_of_conditioning(
     error += mm(kept * (unit(filtered) * variances)[None, :], kept.T)
     # Without process noise nothing is left once the next state is known, however P was rounded.
     left = diagonal(given.posterior.cov) + mv(gain**2, diagonal(noise.cov))
-    error = with_diagonal(error, jnp.minimum(given.rounding, left) + eps(gain) ** 2 * variances)
+    own = jnp.minimum(given.rounding, left) + eps(gain) ** 2 * variances
+    error = with_diagonal(error, own + jnp.where(variances > 0, _underflow(gain), 0))
     return error if later.error is None else error + sandwich(gain, later.error)
 
 
@@ -123,4 +129,5 @@ def rounding_of_n(n: Array, closed_loop: Array, earlier: Array) -> Array:
 def has_lost_digits(variances: Array, error: Array, filtered: Array, negligible: Array) -> Array:
     """Whether a smoothed variance has fewer than two digits, and that is not `negligible`."""
     errors = jnp.abs(diagonal(error))  # a bound that has lost its own digits may be negative
+    negligible = jnp.maximum(negligible, _underflow(errors) / eps(errors))
     return jnp.any(~(errors <= jnp.maximum(MOST_ERROR * variances, negligible)) & (filtered > 0))

@@ -14,6 +14,7 @@ def test_nile():
     close([fit.model.Q.item() / 1469.1, fit.model.R.item() / 15099], [1, 1], 1e-3)
 
 
+@pytest.mark.slow
 def test_steps_are_pykalmans():
     spec, y = plain_spec(), series(steps=50, missing=0)[0]
     peer = pykalman.KalmanFilter(*(spec[k] for k in "FHQR"), None, None, spec["m0"], spec["P0"])

@@ -32,6 +32,7 @@ def test_nile_in_any_units(dtype, tolerance, scale):
     )
 
 
+@pytest.mark.slow
 def test_what_a_result_tells():
     fit = jkf.fit(LEVEL, nile())
     close(
@@ -73,6 +74,7 @@ def test_what_is_not_free_comes_back_bit_for_bit_and_the_fit_has_a_gradient():
     close(slopes, SWINGS / 2, 1e-4)
 
 
+@pytest.mark.slow
 def test_an_unidentified_direction_is_named():
     fit = jkf.fit(WHITE, np.r_[NAN, SWINGS])
     close(fit.model.Q + fit.model.R, [[4]], 1e-4)

@@ -19,6 +19,7 @@ def gaussian(params):
     return WHITE.replace(measurement_offset=params["mean"], R=jkf.positive(params["log_r"]))
 
 
+@pytest.mark.slow
 def test_a_global_counts_as_it_is_at_the_call_and_an_equal_lambda_compiles_nothing(
     monkeypatch, caplog
 ):
@@ -76,6 +77,7 @@ def test_build_may_return_a_nonlinear_model_that_closes_over_the_parameters():
     close(jkf.log_likelihood(fit.model, Y), fit.log_likelihood)
 
 
+@pytest.mark.slow
 def test_a_frozen_parameter_stays_and_an_equal_optimiser_compiles_nothing(caplog):
     def fit():
         rate = optax.warmup_cosine_decay_schedule(0, 0.1, 10, 300)

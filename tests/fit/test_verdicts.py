@@ -72,6 +72,7 @@ def test_an_exact_match_has_no_maximum_at_any_origin(origin):
 
 
 @pytest.mark.parametrize(("origin", "scale"), [(0, 1), (1013, 1), (1013, 100), (1e4, 1e-3)])
+@pytest.mark.slow
 def test_an_autoregression_far_from_zero_in_float32(origin, scale):
     x = np.convolve(noise(400, 1), 0.8 ** np.arange(100))[:400]
     y = (scale * (origin + x)).astype(np.float32)
@@ -86,9 +87,10 @@ def moving_average(params):
     return jkf.models.arma(ma=[params[0]], variance=jkf.positive(params[1]))
 
 
-@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=SLOW)])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("start", [(0, 0), (-5e4, -30)])
 @pytest.mark.parametrize("scale", [1e-8, 0.01, 100])
+@pytest.mark.slow
 def test_a_moving_average_is_not_left_on_the_ridge(dtype, start, scale):
     y = scale * np.convolve(noise(200, 5), [1, 0.3])[:200]
     fit = jkf.fit_params(moving_average, *typed((np.array(start), y), dtype))

@@ -7,12 +7,22 @@ import pytest
 
 import jkf
 from tests import reference
-from tests.cases import FORMS, PER_STEP, SMOOTHED, agree, build, close, full_spec, series
+from tests.cases import (
+    FORMS,
+    PER_STEP,
+    SMOOTHED,
+    agree,
+    build,
+    close,
+    every_form,
+    full_spec,
+    series,
+)
 
 SPEC, (Y, U) = full_spec(steps=12), series()
 
 
-@pytest.mark.parametrize("form", FORMS)
+@every_form
 @pytest.mark.optimized
 def test_filter(form):
     out, expected = jkf.filter(build(SPEC), Y, U, form=form), reference.kalman_filter(SPEC, Y, U)
@@ -25,7 +35,7 @@ def test_filter(form):
     assert not out.rejected.any()
 
 
-@pytest.mark.parametrize("form", FORMS)
+@every_form
 def test_smoother(form):
     out = jkf.smooth(build(SPEC), Y, U, form=form)
     agree(out, reference.kalman_smoother(SPEC, Y, U), SMOOTHED)
@@ -33,6 +43,7 @@ def test_smoother(form):
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_large_states_and_many_sensors(form):
     spec, (y, u) = full_spec(n=17, m=16), series(m=16)
     out = jkf.smooth(build(spec), y, u, form=form)
@@ -47,6 +58,7 @@ class TestVariants(chex.TestCase):
 
 
 @pytest.mark.parametrize("name", ["G", "N", "R", "B"])
+@pytest.mark.slow
 def test_one_field_varies(name):
     spec = full_spec()
     spec[name] = spec[name] * np.linspace(*((1, 2) if name == "R" else (0.2, 1)), 12)[:, None, None]
@@ -71,7 +83,7 @@ def test_forecast_uses_future_inputs_and_fields():
         close(ahead.measurement_mean[t - 8], H @ expected.predicted_mean[t] + d)
 
 
-@pytest.mark.parametrize("form", FORMS)
+@every_form
 def test_online_steps(form):
     model, expected = build(SPEC), reference.kalman_filter(SPEC, Y, U)
     state, total = jkf.init(model, form=form), 0
@@ -86,6 +98,7 @@ def test_online_steps(form):
     close(total, expected.log_likelihood)
 
 
+@pytest.mark.slow
 def test_online_steps_in_a_scan_with_a_gradient():
     def online(model):
         def step(state, t):

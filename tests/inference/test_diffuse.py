@@ -28,12 +28,14 @@ def limit(spec, flags, y, u=None, fixed=None):
 @pytest.mark.parametrize(
     ("form", "flags"), [*((form, [True] * 3) for form in FORMS), ("joseph", [True, False, True])]
 )
+@pytest.mark.slow
 def test_smoother_with_every_field_and_gaps_in_the_diffuse_phase(form, flags):
     spec = full_spec(steps=7)
     out = jkf.smooth(build(spec, diffuse=flags), Y, U, form=form)
     agree(out, limit(spec, flags, Y, U), ("mean", "cov", "cross_cov", "log_likelihood"), 1e-9)
 
 
+@pytest.mark.slow
 def test_filter_and_online_steps():
     spec = full_spec()
     model = build(spec, diffuse=True)
@@ -48,6 +50,7 @@ def test_filter_and_online_steps():
     assert np.isinf(out.cov[0]).all()
 
 
+@pytest.mark.slow
 def test_a_state_that_no_sensor_sees_stays_flat():
     spec = plain_spec(n=2, m=1) | {"F": np.array([[1, 0.5], [0, 1]]), "H": np.array([[0.0, 1.0]])}
     out = jkf.smooth(build(spec, diffuse=True), Y[:, :1])
@@ -59,6 +62,7 @@ def test_a_state_that_no_sensor_sees_stays_flat():
 
 
 @pytest.mark.parametrize("names", [("Q", "R", "N", "B"), ("F", "H")])
+@pytest.mark.slow
 def test_gradient(names):
     spec, rng = full_spec(), np.random.default_rng(0)
     changes = {name: rng.normal(size=spec[name].shape) for name in names}
@@ -93,6 +97,7 @@ def by_statsmodels(spec, y, flags):
 
 @pytest.mark.parametrize("flags", [(False,) * 3, (True, False, False), (True,) * 3])
 @pytest.mark.parametrize("noise", [0.0, 0.5])
+@pytest.mark.slow
 def test_statsmodels_agrees_on_arima(flags, noise):
     loading = np.array([0.0, 1.0, 0.4])
     spec = {
@@ -111,6 +116,7 @@ def test_statsmodels_agrees_on_arima(flags, noise):
 
 
 @pytest.mark.parametrize("blind_steps", [1, 2])
+@pytest.mark.slow
 def test_gradient_in_entries_that_are_exactly_zero(blind_steps):
     """With two blind steps, the first sensor reads on while the second state is still flat."""
     eye, y = np.eye(2), series(steps=5, missing=0)[0] + 1e3
@@ -131,6 +137,7 @@ def test_gradient_in_entries_that_are_exactly_zero(blind_steps):
     close(in_mean, expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_gradients_when_a_state_stays_flat():
     def model(h):
         return jkf.Model(F=[[1, 0.5], [0, 0.9 + h]], H=[0, 1 + h], Q=1.0, R=0.0, diffuse=True)

@@ -80,6 +80,7 @@ def test_a_per_step_fault_names_its_step():
 
 
 @pytest.mark.parametrize("form", ["joseph", "standard", "information"])
+@pytest.mark.slow
 def test_lost_digits_are_reported_and_the_remedy_works(form):
     f32 = np.float32
     model = jkf.Model(F=f32([[1, 1], [0, 1]]), H=f32([1, 0]), Q=0.01, R=1.0, P0=1e8)

@@ -8,7 +8,7 @@ import pytest
 
 import jkf
 from tests import reference
-from tests.cases import FORMS, build, close, full_spec, plain_spec, series, slope
+from tests.cases import FORMS, build, close, full_spec, plain_spec, series, slope, slow_but_first
 
 Y, U = series()
 
@@ -33,13 +33,16 @@ def check_every_field(gradients, spec, y, u, value):
     assert not np.asarray(in_y)[np.isnan(y)].any()
 
 
-@pytest.mark.parametrize(("form", "steps"), [*((form, 12) for form in FORMS), ("joseph", None)])
+@pytest.mark.parametrize(
+    ("form", "steps"), slow_but_first([*((form, 12) for form in FORMS), ("joseph", None)])
+)
 def test_score_in_every_field(form, steps):
     spec = full_spec(steps=steps)
     gradients = jax.grad(jkf.log_likelihood, (0, 1, 2))(build(spec), Y, U, form=form)
     check_every_field(gradients, spec, Y, U, lambda *a: reference.kalman_filter(*a).log_likelihood)
 
 
+@pytest.mark.slow
 def test_score_of_a_large_model():
     spec, (y, u) = full_spec(n=16, m=17), series(m=17)
     gradients = jax.grad(jkf.log_likelihood, (0, 1, 2))(build(spec), y, u)
@@ -47,6 +50,7 @@ def test_score_of_a_large_model():
 
 
 @pytest.mark.parametrize("form", ["joseph", "sqrt"])
+@pytest.mark.slow
 def test_gradient_of_smoothed_moments(form):
     def loss(out):
         return (out.mean**2).sum() + out.cov.sum() + out.cross_cov.sum() + out.log_likelihood
@@ -80,11 +84,13 @@ def test_forward_mode():
 
 
 @pytest.mark.parametrize("second", [jax.hessian, lambda f: jax.jacrev(jax.grad(f))])
+@pytest.mark.slow
 def test_second_derivatives(second):
     expected = [slope(lambda h, a=a: reference_gradient(1 + h * a)) for a in np.eye(3)]
     close(jax.jit(second(likelihood))(np.ones(3)), expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_grad_and_vmap_in_either_order():
     thetas, (ys, _) = np.array([[1, 1, 1], [2, 0.5, 0.8]]), series(lead=(2,))
     expected = [reference_gradient(theta, y) for theta, y in zip(thetas, ys, strict=True)]
@@ -92,6 +98,7 @@ def test_grad_and_vmap_in_either_order():
     close(jax.grad(lambda t: jax.vmap(likelihood)(t, ys).sum())(thetas), expected, 1e-8)
 
 
+@pytest.mark.slow
 def test_gradient_passes_through_a_resumed_state():
     def in_two_parts(model):
         first = jkf.filter(model, Y[:5], keep=())
@@ -101,6 +108,7 @@ def test_gradient_passes_through_a_resumed_state():
     chex.assert_trees_all_close(jax.grad(in_two_parts)(build(SPEC)), whole, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_stationary_prior_follows_f_and_q():
     def value(theta):
         model = jkf.Model(F=theta[0], H=1.0, Q=theta[1], R=1.0, P0="stationary")
@@ -116,6 +124,7 @@ def test_stationary_prior_follows_f_and_q():
 
 
 @pytest.mark.parametrize(("n", "m", "batched"), [(2, 1, "model"), (2, 2, "y"), (16, 16, "model")])
+@pytest.mark.slow
 def test_gradient_of_a_batchs_moments(n, m, batched):
     """As many series as steps, so that a batch axis in the wrong place would go unnoticed."""
     specs = [plain_spec(seed * (batched == "model"), n, m) for seed in range(3)]

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import jkf
-from tests.cases import FORMS, NAN, close, unit
+from tests.cases import NAN, close, every_form, unit
 
-pytestmark = [pytest.mark.parametrize("form", FORMS), pytest.mark.optimized]
+pytestmark = [every_form, pytest.mark.optimized]
 PRINTED = 1e-6
 
 

@@ -30,6 +30,7 @@ def disguised(method, spec=SPEC):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_a_linear_model_gives_the_linear_results(method):
     model, expected = disguised(method), reference.kalman_filter(SPEC, Y, U)
     agree(jkf.filter(model, Y, U), expected, (*PER_STEP, "log_likelihood"))

@@ -21,6 +21,7 @@ def test_fixed_lag(lag):
             close(getattr(out, name)[t], getattr(expected, name)[t], name=name)
 
 
+@pytest.mark.slow
 def test_fixed_lag_under_a_flat_prior_with_a_gradient():
     def first_means(y):
         return jkf.smooth(unit(diffuse=True), y, lag=1).mean[0, 0]
@@ -37,6 +38,7 @@ def test_draws_have_the_posteriors_moments():
     close(np.einsum("dti,dtj->tij", off[:, 1:], off[:, :-1]) / len(x), expected.cross_cov, 0.03)
 
 
+@pytest.mark.slow
 def test_draws_of_an_unstable_diffuse_batch():
     model, y = unit(F=2.0, diffuse=True), np.zeros((2, 300, 1))
     x = jkf.sample_posterior(jax.random.key(0), model, y, draws=5000)

@@ -1,6 +1,7 @@
 """Properties over random sizes, ranks, gaps and scales. Few sizes keep compilation short."""
 
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -23,6 +24,7 @@ def problems(draw):
 
 @settings(max_examples=60)
 @given(problems())
+@pytest.mark.slow
 def test_forms_agree_with_direct_conditioning(problem):
     spec, y, _ = problem
     expected = reference.conditioned(spec, y)
@@ -56,6 +58,7 @@ def test_units_only_rescale_the_result(problem, form):
 
 @settings(max_examples=40)
 @given(st.integers(0, 10**6), st.booleans())
+@pytest.mark.slow
 def test_units_under_a_flat_prior_and_perfect_sensors(seed, perfect):
     spec, rng, y = plain_spec(seed), np.random.default_rng(seed), series(seed)[0]
     spec["R"] *= np.outer([not perfect, 1], [not perfect, 1])
@@ -68,6 +71,7 @@ def test_units_under_a_flat_prior_and_perfect_sensors(seed, perfect):
 
 @settings(max_examples=30)
 @given(st.integers(0, 10**6), st.sampled_from(["joseph", "sqrt"]), st.booleans())
+@pytest.mark.slow
 def test_splitting_and_resuming_changes_nothing(seed, form, diffuse):
     model, y = build(plain_spec(seed), diffuse=diffuse), series(seed, missing=0.6)[0]
     whole = jkf.filter(model, y, form=form)

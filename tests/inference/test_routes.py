@@ -23,6 +23,7 @@ from tests.cases import (
 SPEC, (Y, U) = full_spec(steps=7), series(steps=7)
 
 
+@pytest.mark.slow
 def test_parallel_filter_and_smoother_with_every_field():
     out, expected = (
         jkf.filter(build(SPEC), Y, U, parallel=True),
@@ -35,12 +36,14 @@ def test_parallel_filter_and_smoother_with_every_field():
     agree(second, reference.kalman_smoother(SPEC, 2 * Y, U), SMOOTHED)
 
 
+@pytest.mark.slow
 def test_parallel_with_a_wide_prior_and_a_perfect_sensor():
     spec = plain_spec() | {"P0": 1e8 * np.eye(3), "R": np.diag([0.0, 1.0])}
     out = jkf.smooth(build(spec), Y, parallel=True)
     agree(out, reference.conditioned(spec, Y, None, 40), SMOOTHED, 1e-6)
 
 
+@pytest.mark.slow
 def test_parallel_gradient():
     def value(model):
         return jkf.filter(model, [1.0, np.nan, 3.0], parallel=True).log_likelihood
@@ -69,12 +72,14 @@ def many_sensors(correlated=False):
 @pytest.mark.parametrize(
     ("form", "correlated"), [("joseph", False), ("joseph", True), ("sqrt", False)]
 )
+@pytest.mark.slow
 def test_many_sensors(form, correlated):
     spec, y = many_sensors(correlated)
     agree(jkf.filter(build(spec), y, form=form), reference.kalman_filter(spec, y), PER_STEP)
     agree(jkf.smooth(build(spec), y, form=form), reference.kalman_smoother(spec, y), SMOOTHED)
 
 
+@pytest.mark.slow
 def test_many_sensors_under_a_flat_prior_with_the_whole_gradient_in_r():
     spec, y = many_sensors()
     change = 1e-3 * (1 - np.eye(40))
@@ -112,6 +117,7 @@ def test_poles_over_time():
 
 
 @pytest.mark.parametrize("form", ["joseph", "sqrt"])
+@pytest.mark.slow
 def test_a_poor_gain_reports_its_true_error(form):
     model, gain = build(full_spec()), np.full((3, 2), 0.05)
     x, y = map(np.array, jkf.simulate(jax.random.key(1), model, 7, U, runs=50_000))

@@ -7,7 +7,17 @@ import pytest
 
 import jkf
 from tests import reference
-from tests.cases import FORMS, SMOOTHED, agree, build, close, covariance, plain_spec, series, slope
+from tests.cases import (
+    SMOOTHED,
+    agree,
+    build,
+    close,
+    covariance,
+    every_form,
+    plain_spec,
+    series,
+    slope,
+)
 
 SINGULAR_R = ("joseph", "standard", "sqrt")
 
@@ -36,7 +46,7 @@ def test_arma_whose_predicted_covariance_turns_singular(form, theta):
     agree(jkf.smooth(build(spec), Y, form=form), reference.conditioned(spec, Y), SMOOTHED)
 
 
-@pytest.mark.parametrize("form", FORMS)
+@every_form
 @pytest.mark.parametrize(
     "changes",
     [
@@ -52,7 +62,7 @@ def test_singular_q_and_p0(form, changes):
     agree(jkf.smooth(build(spec), Y, form=form), reference.conditioned(spec, Y), SMOOTHED, 1e-9)
 
 
-@pytest.mark.parametrize("form", FORMS)
+@every_form
 def test_smoother_keeps_its_digits_under_a_wide_prior(form):
     spec, y = tracker(P0=1e8 * np.eye(2)), np.full_like(Y, np.nan)
     y[2:10] = Y[2:10]
@@ -102,6 +112,7 @@ def test_many_repeated_sensors():
 
 @pytest.mark.parametrize("form", ["joseph", "sqrt"])
 @pytest.mark.parametrize("name", ["Q", "P0", "R"])
+@pytest.mark.slow
 def test_gradients_at_singular_covariances(form, name):
     rng, (y, _) = np.random.default_rng(1), series()
     spec = plain_spec() | {"Q": covariance(rng, 3, 1), "P0": covariance(rng, 3, 2)}
@@ -134,11 +145,12 @@ def ill_conditioned_update(delta, dtype, form):
     return out, np.linalg.norm(out.cov[0] - exact) / np.linalg.norm(exact)
 
 
-@pytest.mark.parametrize("form", FORMS)
+@every_form
 @pytest.mark.parametrize(
     ("delta", "dtype", "bound"), [(1e-8, np.float64, 3e-8), (1e-4, np.float32, 2e-3)]
 )
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_ill_conditioned_update_is_right_or_flagged(form, delta, dtype, bound):
     out, error = ill_conditioned_update(delta, dtype, form)
     if form == "sqrt" or out.status == jkf.Status.OK:
@@ -151,6 +163,7 @@ def test_ill_conditioned_update_is_right_or_flagged(form, delta, dtype, bound):
 @pytest.mark.parametrize("form", ["joseph", "sqrt"])
 @pytest.mark.parametrize("missing", [0, 0.05])
 @pytest.mark.optimized
+@pytest.mark.slow
 def test_a_million_float32_steps(form, missing):
     rng, t = np.random.default_rng(0), 0.01 * np.arange(1_000_000)
     y = (100 * np.c_[np.cos(t), np.sin(t)] + rng.normal(size=(len(t), 2))).astype(np.float32)

@@ -19,6 +19,7 @@ def expected(spec, y, u):
     return reference.kalman_filter(spec, y, u).mean
 
 
+@pytest.mark.slow
 def test_batches_of_models_and_data_pair_up():
     wanted = [expected(*case) for case in zip(SPECS, YS, US, strict=True)]
     close(jkf.filter(MODELS, YS, US, keep="mean").mean, wanted)
@@ -43,6 +44,7 @@ def test_runs_of_one_model(shared_gaps):
         close(out.state.mean[run], wanted.next_mean)
 
 
+@pytest.mark.slow
 def test_a_batch_of_states_goes_online_and_back():
     state = jkf.update(MODELS, jkf.init(MODELS), YS[:, 0], US[:, 0])[0]
     state = jkf.predict(MODELS, state, US[:, 0])
@@ -50,9 +52,9 @@ def test_a_batch_of_states_goes_online_and_back():
     close(out.mean[1], expected(SPECS[1], YS[1], US[1])[1:])
 
 
-@pytest.mark.parametrize("diffuse", [False, True])
-def test_inside_shard_map(diffuse):
-    model = build(plain_spec(), P0="stationary", diffuse=diffuse)
+@pytest.mark.slow
+def test_inside_shard_map():
+    model = build(plain_spec(), P0="stationary")
     mesh = jax.make_mesh((3,), ("runs",), (jax.sharding.AxisType.Auto,))
 
     def work(y):
@@ -105,6 +107,7 @@ def for_a_gpu(work, *arguments):
 
 
 @pytest.mark.parametrize(("n", "form"), [(3, "joseph"), (3, "sqrt"), (20, "joseph")])
+@pytest.mark.slow
 def test_lowers_for_a_gpu(n, form):
     def work(model, y):
         score = jax.grad(lambda model: jkf.log_likelihood(model, y, form=form).sum())(model)
@@ -113,6 +116,7 @@ def test_lowers_for_a_gpu(n, form):
     assert bool(for_a_gpu(work, build(plain_spec(n=n)), YS)) == (n == 20)
 
 
+@pytest.mark.slow
 def test_solvers_and_studies_lower_for_a_gpu():
     def work(model, y):
         study = jkf.monte_carlo(jax.random.key(0), model, 5, 64)

@@ -6,7 +6,7 @@ import pytest
 
 import jkf
 from tests import reference
-from tests.cases import build, close, plain_spec, series
+from tests.cases import build, close, plain_spec, series, slow_but_first
 
 pytestmark = pytest.mark.optimized
 GRID = [
@@ -28,7 +28,7 @@ def switch(request):
     jax.clear_caches()
 
 
-@pytest.mark.parametrize(("n", "m", "dtype", "batch", "form"), GRID)
+@pytest.mark.parametrize(("n", "m", "dtype", "batch", "form"), slow_but_first(GRID))
 def test_grid(switch, n, m, dtype, batch, form):
     spec, y = plain_spec(n=n, m=m), series(m=m, lead=batch)[0]
     model = build({name: value.astype(dtype) for name, value in spec.items()})

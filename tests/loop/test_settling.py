@@ -39,6 +39,7 @@ def test_slow_and_never_converging_models(name, form):
         np.testing.assert_allclose(out.cov[:, i, i], wanted.cov[:, i, i], rtol=2e-12)
 
 
+@pytest.mark.slow
 def test_gaps_that_come_and_go_with_every_field():
     spec, (y, u) = full_spec(), series(steps=900, missing=0)
     y[200:400, 0] = y[401, 1] = y[600:750] = y[-1] = np.nan

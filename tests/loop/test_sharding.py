@@ -18,6 +18,7 @@ def spread(y, kind):
 
 
 @pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.slow
 def test_sharded_data_stay_sharded(kind):
     def work(y):
         slopes = jax.grad(lambda model: jkf.log_likelihood(model, y).sum())(unit())
@@ -37,6 +38,7 @@ def test_sharded_data_stay_sharded(kind):
 @pytest.mark.parametrize(
     ("kind", "independent"), [(AxisType.Auto, True), (AxisType.Explicit, False)]
 )
+@pytest.mark.slow
 def test_fits_of_sharded_data(kind, independent):
     fit = jkf.fit(unit(F=0.0), spread(Y, kind), free="R", independent=independent)
     close(fit.model.R[..., 0, 0], np.mean(Y**2, axis=(1, 2) if independent else None) - 1, 1e-4)

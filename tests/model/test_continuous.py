@@ -42,6 +42,7 @@ def test_stiff_systems_and_long_gaps(dtype, tolerance, dt):
     )
 
 
+@pytest.mark.slow
 def test_gradients_in_the_model_and_the_times():
     spec = plain_spec()
 

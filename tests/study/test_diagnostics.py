@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pytest
 from statsmodels.stats.diagnostic import acorr_ljungbox
 
 import jkf
@@ -11,6 +12,7 @@ Y[np.random.default_rng(0).random(Y.shape) < 0.2] = np.nan
 MODEL = TRUTH.replace(diffuse=True)
 
 
+@pytest.mark.slow
 def test_false_alarms_with_gaps_and_a_flat_prior():
     out = jkf.diagnose(MODEL, Y, false_alarm=0.1)
     assert 0.04 < 1 - out.consistent.mean() < 0.13

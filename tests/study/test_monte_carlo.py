@@ -21,6 +21,7 @@ def study(model=MODEL, runs=20_000, **options):
     return jkf.monte_carlo(KEY, model, 20, runs, **{"truth": MODEL, "chunk": 64} | options)
 
 
+@pytest.mark.slow
 def test_the_right_model_is_consistent_and_a_small_r_is_not():
     right = study(runs=50_000)
     close(right.nees, np.full(20, 4), 0.03)

@@ -32,6 +32,7 @@ def own_functions(scale=1.0):
     return {"truth": partial(noisy, scale=scale), "statistics": Exceeds()}
 
 
+@pytest.mark.slow
 def test_functions_count_by_what_they_compute(tmp_path, monkeypatch):
     path, whole = tmp_path / "study.npz", study(4000, **own_functions())
     close(whole.statistics, 0.3173, 0.07)

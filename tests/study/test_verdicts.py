@@ -38,6 +38,7 @@ def narrower(model, factor):
     return model.replace(Q=factor * model.Q, R=factor * model.R, P0=factor * model.P0)
 
 
+@pytest.mark.slow
 def test_a_study_of_arma():
     found = jkf.monte_carlo(KEY, jkf.models.arma([0.5], [0.4]), 100, 512)
     assert (found.consistent, found.failed) == (True, 0)

@@ -9,6 +9,7 @@ from tests.cases import build, close, full_spec, plain_spec, slope, stable, unit
 
 
 @pytest.mark.parametrize("changes", [{}, {"F": np.diag([0.0, 1.0, 1.5])}, {"E": np.zeros((2, 3))}])
+@pytest.mark.slow
 def test_covariance_at_step_k(changes):
     spec, steps = full_spec() | changes, [0, 1, 2, 7, 100]
     expected = reference.kalman_filter(spec, np.zeros((101, 2)), np.zeros((101, 2))).predicted_cov

@@ -11,7 +11,7 @@ from jkf._linalg import flow
 from jkf._linalg.derivatives import custom_jvp, with_derivative_of
 from jkf._linalg.factor import ldl
 from tests import reference
-from tests.cases import FORMS, NAN, close, covariance, slope, unit
+from tests.cases import FORMS, NAN, close, covariance, every_form, slope, unit
 
 slow = pytest.mark.slow
 Y = np.arange(5.0)
@@ -113,7 +113,7 @@ def test_third_derivative_through_the_loop():
 
 
 @slow
-@pytest.mark.parametrize("form", FORMS)
+@every_form
 def test_hessian_at_a_variance_of_zero(form):
     """The rank grows here, and the factor of a covariance has no derivative."""
 

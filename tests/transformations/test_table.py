@@ -53,5 +53,6 @@ def test_refusals_in_every_form_and_batch(call):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_values(cell):
     cell.check()
