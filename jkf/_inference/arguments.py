@@ -24,7 +24,7 @@ class Arguments(NamedTuple):
     gain: Any = None
 
 
-def read_form(form: Any, state: State | None = None) -> str:
+def read_form(form: str | None, state: State | None = None) -> str:
     return one_of("form", (state.form if state else "joseph") if form is None else form, FORMS)
 
 

@@ -164,7 +164,7 @@ def with_diffuse_part(tally: Tally, first: Moments, last: Moments) -> Tally:
     return tally.plus(after - diffuse.log_integral(first.spread.diffuse, first.evidence))
 
 
-def finish(problem: Problem, ahead: Moments, tally: Tally, records: Any) -> Outcome:
+def finish(problem: Problem, ahead: Moments, tally: Tally, records: object) -> Outcome:
     """All that is done once, after the last step."""
     last = len(problem.varying.y) - 1
     tally = with_diffuse_part(tally, problem.start, ahead).closed(ahead.mean, last)

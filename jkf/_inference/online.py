@@ -142,7 +142,8 @@ def update(
     state, step, losses = _update(
         model._as_of_now(u, "h"), state, y, u, gate_limits(gate, y.shape[-1])
     )
-    announce(y, Verdict(step.status, None, losses), state.mean.dtype, state.form)
+    verdict = Verdict(step.status, None, losses)  # type: ignore[arg-type]  # no step is counted
+    announce(y, verdict, state.mean.dtype, state.form)
     return state, step
 
 

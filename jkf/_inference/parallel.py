@@ -15,7 +15,7 @@ from jkf._inference import smoothing_step
 from jkf._inference.arguments import Arguments
 from jkf._inference.forward_pass import Outcome, finish, prepare, whole_step
 from jkf._inference.problem import Problem
-from jkf._inference.smoothing_step import Means, Spreads
+from jkf._inference.smoothing_step import Means, Spreads, Terms
 from jkf._inference.tally import Tally, Watch
 from jkf._linalg.associative import Affine, Stretch
 from jkf._linalg.factor import reciprocal, root
@@ -23,6 +23,7 @@ from jkf._linalg.products import clean_product, diagonal, eps, mm, mv, outer
 from jkf._model.fields import Fields
 from jkf._model.status import Loss, Status
 from jkf._steps import drift, forward
+from jkf._steps.backward import Trace
 from jkf._steps.gaussian import Spread
 from jkf._steps.rounding import MOST_ERROR, after_prediction, with_diagonal
 from jkf._steps.smoother import Later, rounding_of_n
@@ -133,7 +134,9 @@ def parallel_pass(problem: Problem, form: str, record: Callable[[Step], Any]) ->
     errors = jax.vmap(error_of_prediction)(filtered.cov, scanned.cov, transitions.matrix)
     fresh = tally._replace(drift=tally.drift and tally.drift._replace(level=0 * tally.drift.level))
 
-    def step(before: Affine, error: Array, exact: Array, t: Array, now: Fields) -> Any:
+    def step(
+        before: Affine, error: Array, exact: Array, t: Array, now: Fields
+    ) -> tuple[tuple[Moments, Tally], drift.Tolerance | None, object]:
         own = fresh.with_fault(forward.worst((exact, Status.NEEDS_NOISE)), t)
         carry = Moments(before.mean, Spread(before.cov, error=error)), own
         after, seen = whole_step(form, unwrapped, context, carry, None, (t, now))
@@ -145,7 +148,7 @@ def parallel_pass(problem: Problem, form: str, record: Callable[[Step], Any]) ->
     tally = tally._replace(
         total=jnp.sum(tallies.total),
         fault=jnp.max(tallies.fault),
-        drift=tally.drift and _drift(tally.drift, allowed, tallies),
+        drift=tally.drift and allowed and _drift(tally.drift, allowed, tallies),
     )
     out = finish(problem, jax.tree.map(lambda leaf: leaf[-1], ahead), tally, records)
     apart = _first(jax.vmap(_disagree)(*lax.stop_gradient((scanned, ahead))))
@@ -155,13 +158,15 @@ def parallel_pass(problem: Problem, form: str, record: Callable[[Step], Any]) ->
 
 
 def parallel_pass_back(
-    context: smoothing_step.Context, next_cov: Array, seams: Array, xs: Any
+    context: smoothing_step.Context, next_cov: Array, seams: Array, xs: tuple[Trace, Fields]
 ) -> tuple[smoothing_step.Moments, Array]:
     """Each recursion is affine in what comes from the next step, so each is a running total."""
     zero = jnp.zeros_like(next_cov)
 
     @jax.vmap
-    def steps(n: Array, n_error: Array, cov: Array, r: Array, move: Array, x: Any) -> Any:
+    def steps(
+        n: Array, n_error: Array, cov: Array, r: Array, move: Array, x: tuple[Trace, Fields]
+    ) -> tuple[Later, Terms, Means, smoothing_step.Moments]:
         row, means = (jnp.int32(0), x), Means(r, move, jnp.int32(-1))
         later = Spreads(Later(n, cov, n_error, None))
         spreads, terms = smoothing_step.covariance_half(context, later, row)
@@ -186,7 +191,9 @@ def parallel_pass_back(
     smoothed = lax.stop_gradient(terms.given_delta)
     errors = running_total(Affine(smoothed.from_next, no_mean, smoothed.error), reverse=True).cov
 
-    def is_lost(cov: Array, error: Array, seam: Array, mean: Array, x: Any) -> Array:
+    def is_lost(
+        cov: Array, error: Array, seam: Array, mean: Array, x: tuple[Trace, Fields]
+    ) -> Array:
         # A seam that the filter can bear may be wide beside the smoothed deviation.
         beyond_rounding = jnp.maximum(seam - 8 * eps(cov) * jnp.abs(mean), 0)
         error = with_diagonal(error, beyond_rounding**2 / MOST_ERROR)

@@ -21,13 +21,17 @@ from jkf._linalg import flow
 from jkf._loop.dispatch import run_job
 from jkf._loop.recursion import Recursion, Runner, Watched, no_covariance_half, run_every_step
 from jkf._model.arrays import as_count
+from jkf._model.fields import Fields
 from jkf._model.results import result
 from jkf._model.status import Loss, Status
+from jkf._steps.backward import Trace
 from jkf._steps.diffuse_backward import Collapse, Columns
 from jkf._steps.forward import worst
 from jkf._steps.least_squares import Posterior
 from jkf._steps.propagate import propagate
 from jkf._steps.smoother import Later
+
+_Inputs = tuple[Context, tuple[Trace, Fields]]
 
 
 @result
@@ -66,7 +70,7 @@ def _watched(spreads: Spreads) -> Watched:
     return Watched(values, tuple(map(rounding_sizes, values)), spreads.settles)
 
 
-def _inputs(problem: Problem, out: Outcome) -> tuple[Context, Any]:
+def _inputs(problem: Problem, out: Outcome) -> _Inputs:
     """What every step of a pass back reads, and the rows that each reads."""
     diffuse = out.ahead.spread.diffuse
     context = Context(problem.constant, diffuse and Collapse.of(diffuse))
@@ -94,7 +98,7 @@ def _with_fixed_lag(run: Runner, lag: int, problem: Problem, out: Outcome) -> tu
     windows = len(problem.varying.y) - lag
     back = Recursion(smoothing_step.covariance_half, smoothing_step.mean_half)
 
-    def window(inputs: tuple[Context, Any], first: Any) -> tuple[Moments, Array]:
+    def window(inputs: _Inputs, first: Array | int) -> tuple[Moments, Array]:
         context, xs = inputs
         traces, varying = jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, first, lag + 1), xs)
         trace, now = jax.tree.map(lambda a: a[-1], (traces, varying))
@@ -107,7 +111,9 @@ def _with_fixed_lag(run: Runner, lag: int, problem: Problem, out: Outcome) -> tu
         _, means, moments = run_every_step(back, context, *start, (traces, varying), reverse=True)
         return moments, jnp.where(means.lost_at < 0, -1, first + means.lost_at)
 
-    def first_of_window(inputs: Any, lost_at: Array, _: None, x: Any) -> tuple[Array, Moments]:
+    def first_of_window(
+        inputs: _Inputs, lost_at: Array, _: None, x: tuple[Array, Array]
+    ) -> tuple[Array, Moments]:
         moments, own = window(inputs, x[0])
         return jnp.where(own == x[0], own, lost_at), jax.tree.map(lambda a: a[0], moments)
 

@@ -125,6 +125,7 @@ def is_lost(cov: Array, error: Array, fields: Fields, trace: Trace) -> Array:
     cov, fields, filtered = lax.stop_gradient((cov, fields, diagonal(trace.posterior.cov)))
     judge = partial(has_lost_digits, diagonal(cov), error, filtered)
     lost = judge(jnp.zeros_like(filtered))
+    assert trace.perfect is not None
     return flow.cond(
         lost & trace.perfect, lambda: judge(negligible_beside_noise(fields, fields.H)), lambda: lost
     )

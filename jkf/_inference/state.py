@@ -11,7 +11,7 @@ from jkf._inference.prior import prior_cov, prior_error
 from jkf._inference.tally import Lingering
 from jkf._linalg.factor import is_semidefinite, ldl
 from jkf._linalg.products import diagonal, eps
-from jkf._model.base import STATIONARY
+from jkf._model.base import STATIONARY, BaseModel
 from jkf._model.results import result, static
 from jkf._model.status import Status
 from jkf._steps.diffuse import flat_prior
@@ -86,7 +86,7 @@ def nothing_revealed(model: Any, mean: Array) -> tuple[Array, Coupling] | None:
     return jnp.zeros_like(mean), Coupling(zeros, zeros)
 
 
-def prior_moments(model: Any) -> tuple[Moments, Array]:
+def prior_moments(model: BaseModel) -> tuple[Moments, Array]:
     """One model's first state, and whether it has a stationary one if asked."""
     diffuse, mean = np.array(model.diffuse), model._first_mean()
     cov, status = prior_cov(model)

@@ -1,6 +1,6 @@
 """The running totals of a series: its log-likelihood, and its worst fault."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,7 +17,7 @@ LOCKED_AFTER = 20
 """So many rejections in a row are a lock-out, or more if the gate rejects over 10% anyway."""
 
 
-def _fault(status: Array, t: Any) -> Array:
+def _fault(status: Array, t: Array | int) -> Array:
     """A status and its step as one integer: the largest is the earliest of the worst."""
     return status * _STEPS + (_STEPS - 2 - jnp.minimum(t, jnp.int32(_STEPS - 2)))
 
@@ -45,7 +45,7 @@ class Watch(NamedTuple):
     level: Array
     since: Array
 
-    def at(self, level: Array, too_high: Array, t: Any) -> "Watch":
+    def at(self, level: Array, too_high: Array, t: Array | int) -> "Watch":
         return Watch(level, jnp.where(too_high, jnp.minimum(self.since, t), self.since))
 
 
@@ -53,11 +53,11 @@ class Verdict(NamedTuple):
     """How a series fared."""
 
     status: Array
-    failed_step: Any
+    failed_step: Array
     losses: Array
     """A `Loss`."""
 
-    def with_loss(self, loss: Loss, applies: Array, t: Any) -> "Verdict":
+    def with_loss(self, loss: Loss, applies: Array, t: Array | int) -> "Verdict":
         news = applies & ((self.status == 0) | (self.status == Status.LOCKED_OUT.value))
         return Verdict(
             jnp.where(news, Status.ILL_CONDITIONED.value, self.status),
@@ -74,7 +74,7 @@ def worse(earlier: Array, later: Array) -> Array:
 
 class Tally(NamedTuple):
     total: Array
-    dropped: Any
+    dropped: Array | None
     """What rounding has cost a float32 `total`, so that a long sum keeps its digits."""
     fault: Array
     magnitude: Array
@@ -95,7 +95,7 @@ class Tally(NamedTuple):
             drift=Watch(lingering.drift, never) if narrow and lingering.drift is not None else None,
         )
 
-    def add(self, step: Step, t: Any, gate: Array | None = None) -> "Tally":
+    def add(self, step: Step, t: Array | int, gate: Array | None = None) -> "Tally":
         seen = step.gains, step.update, step.expected, step.fields.H, step.prior_mean
         gains, update, *terms = lax.stop_gradient(seen)
 
@@ -130,10 +130,10 @@ class Tally(NamedTuple):
         total = self.total + term
         return self._replace(total=total, dropped=lax.stop_gradient(term - (total - self.total)))
 
-    def with_fault(self, status: Array, t: Any) -> "Tally":
+    def with_fault(self, status: Array, t: Array | int) -> "Tally":
         return self._replace(fault=jnp.maximum(self.fault, _fault(status, t)))
 
-    def closed(self, mean: Array, t: Any) -> "Tally":
+    def closed(self, mean: Array, t: Array | int) -> "Tally":
         """A mean that overflows spoils the next NIS. After the last step there is none."""
         return self.with_fault(_unless_finite(jnp.sum(mean)), t)
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jkf._linalg import flow
 from jkf._linalg.products import entry, eps
@@ -33,13 +34,13 @@ class Ordinary(NamedTuple):
     """Whether a step takes none of those branches, and its inputs with that as a constant."""
 
     applies: Array
-    terms: Any
-    x: Any
+    terms: PyTree[Array]
+    x: PyTree[Array]
 
 
 class Watched(NamedTuple):
-    values: Any
-    sizes: Any
+    values: PyTree[Array]
+    sizes: PyTree[Array]
     """For each entry, the magnitude that its rounding error is relative to."""
     may_settle: Array | bool = True
 
@@ -73,7 +74,7 @@ one fixed value. It then drifts by less than half a unit a step, which is the po
 recursion itself stalls. Comparing neighbouring steps alone would freeze a slow drift too soon."""
 
 
-def _is_near(now: Watched, anchor: Any) -> Array:
+def _is_near(now: Watched, anchor: PyTree[Array]) -> Array:
     def near(a: Array, b: Array, size: Array) -> Array:
         return jnp.all(jnp.abs(a - b) <= _CALM_STEPS / 2 * eps(a) * size)
 

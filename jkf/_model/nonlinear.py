@@ -130,7 +130,7 @@ class NonlinearModel(BaseModel):
         super()._assign(given, batch)
         self._hold_functions()
 
-    def __setstate__(self, fields: dict[str, Any]) -> None:
+    def __setstate__(self, fields: dict[str, object]) -> None:
         super().__setstate__(fields)
         if not isinstance(fields["f"], HeldFunction):
             self._hold_functions()

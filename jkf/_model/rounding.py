@@ -1,14 +1,12 @@
 """The warning that float32 is too coarse for the measurements."""
 
-from typing import Any
-
 import numpy as np
 
 from jkf._model.arrays import concrete
 from jkf._model.status import warn
 
 
-def warn_of_rounding(model: Any, y: Any, cause: str) -> None:
+def warn_of_rounding(model: object, y: object, cause: str) -> None:
     """Warn if float32 is too coarse for measurements of this size."""
     values, noise = concrete(y), _noise_deviations(model)
     if values is None or noise is None:
@@ -24,7 +22,7 @@ def warn_of_rounding(model: Any, y: Any, cause: str) -> None:
         )
 
 
-def _noise_deviations(model: Any) -> np.ndarray | None:
+def _noise_deviations(model: object) -> np.ndarray | None:
     """Each sensor's least noise; for a perfect sensor, what one step's process noise adds."""
 
     def variances(cov: str, *loadings: str) -> np.ndarray | None:

@@ -179,7 +179,7 @@ def all_known_ok(status: Any) -> bool:
 
 
 def report(
-    status: Any, step: Any = None, subject: str = "series", setting: Setting | None = None
+    status: object, step: object = None, subject: str = "series", setting: Setting | None = None
 ) -> None:
     """Warn of failed series, once for each cause. Under a trace there is nothing to read."""
     codes = concrete(status)

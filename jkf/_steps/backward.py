@@ -44,7 +44,7 @@ class Trace(NamedTuple):
     linearized: Fields
     """The linear stand-in for a nonlinear model; empty for a linear one."""
     observed: Array | None
-    perfect: Any
+    perfect: Array | None
     diffuse: Any
     """A `DiffuseTrace` under a diffuse prior. The rest then takes δ as zero."""
 

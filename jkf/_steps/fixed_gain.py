@@ -13,6 +13,7 @@ def condition(form: str, prior: Spread | None, h: Array, noise: Noise, gain: Arr
     if prior is None:
         # A weight of zero still turns an innovation that overflows into NaN, and so a status.
         blind = Precision(jnp.ones_like(gain[:1]), jnp.zeros_like(gain[0, :1]))
-        return Correction(gain, blind, None, jnp.zeros_like(gain[0, 0]), None, jnp.array(False))
+        zeros = jnp.zeros_like(gain[:, 0])
+        return Correction(gain, blind, None, zeros[0], None, jnp.array(False), zeros)
     optimal = condition_optimally(form, prior, h, noise)
     return optimal._replace(gain=gain, posterior=apply_gain(prior, gain, h, noise))

@@ -154,7 +154,7 @@ def predict_spread(
 
 
 def with_delta(
-    ahead: Array, spread: Any, evidence: Evidence | None, f: Array, coupling: Coupling | None
+    ahead: Array, spread: Spread, evidence: Evidence | None, f: Array, coupling: Coupling | None
 ) -> Array:
     """The predicted mean, which takes δ in at the step where `predict_spread` does."""
     if evidence is None:

@@ -146,7 +146,7 @@ class Correction(NamedTuple):
     None if no channel can be."""
     lost: Array
     """Whether rounding left a variance with fewer than two digits."""
-    rounding: Any = None
+    rounding: Array
     """The error that this update alone left in each state's variance."""
 
 

@@ -184,7 +184,11 @@ def _carry_over(placement: Placement, motion: _Motion) -> Move:
 
 
 def move(
-    context: Context, now: Moments, revealed: Any, fields: Fields, wrap: Wrap = unwrapped
+    context: Context,
+    now: Moments,
+    revealed: tuple[Array | None, forward.Coupling | None],
+    fields: Fields,
+    wrap: Wrap = unwrapped,
 ) -> Move:
     """The next state, and the fields that took it there. `revealed` is the mean of the process
     noise and its `Coupling`, or None for each."""
