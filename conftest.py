@@ -1,5 +1,6 @@
 """Settings for the tests and for the examples in docstrings."""
 
+import gc
 import os
 import sys
 
@@ -16,6 +17,10 @@ import jkf
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
+
+# Tracing makes millions of objects, under deep stacks. These two save a quarter of the time.
+gc.set_threshold(200_000, 30, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -138,6 +138,8 @@ class FitResult:
         found = (
             [] if status == FitStatus.CONVERGED else [f"The fit {reason(status, self._method)}."]
         )
+        if status == FitStatus.BAD_START:
+            return tuple(found)
         for name, zero in self._uncertainty.at_zero.items():
             found += [f"The variance {name}[{i}, {i}] is at zero." for i in np.flatnonzero(zero)]
         if np.any(self._at_bound):

@@ -25,7 +25,7 @@ class FitStatus(enum.IntEnum):
     UNBOUNDED = 3
     """The likelihood grows without bound as a variance goes to zero."""
     BAD_START = 4
-    """The likelihood is not finite at the start, nor anywhere that was tried."""
+    """The likelihood is not finite, or not to be trusted, at the start and all that was tried."""
     RUNAWAY = 5
     """The likelihood keeps rising, ever more slowly, as an entry of the model goes to infinity."""
 
@@ -46,8 +46,8 @@ _REASONS = {
         "variance fixed above zero. If float32 has rounded the noise away, use float64"
     ),
     FitStatus.BAD_START: (
-        "could not start, as the likelihood or the penalty is not finite there. Run jkf.filter on "
-        "the first guess to see why"
+        "could not start, as the likelihood or the penalty is not finite there, or has lost its "
+        "digits, as it may in float32. Run jkf.filter on the first guess for the cause and the cure"
     ),
     FitStatus.RUNAWAY: (
         "found no maximum: the likelihood keeps rising along a ridge on which an entry of the "

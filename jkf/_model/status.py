@@ -110,8 +110,9 @@ EXPLANATIONS = {
     ),
     Status.LOCKED_OUT: (
         "the gate rejected every measurement for so long that the filter has lost the state. "
-        "Drop the gate, or raise Q until it allows for the jump. If those readings are truly "
-        "bad, mark them as NaN"
+        "Drop the gate. Or, if the state jumped, raise Q until it allows for that; and if readings "
+        "are bad, mark them as NaN. One may lie earlier: no gate can screen the first few under a "
+        "wide or diffuse prior"
     ),
     Status.BAD_SIGMA_POINTS: (
         "the sigma points give wrong moments. A small alpha amplifies rounding: raise it towards "
@@ -154,7 +155,10 @@ def _explain_losses(setting: Setting, series: tuple[int, ...]) -> str:
     elif Loss.MEAN in losses:
         cures.append("subtract an origin or a path that the state stays near, from it and the data")
     if Loss.DIFFUSE in losses:
-        cures.append("give those states a P0 of their real size")
+        cures.append(
+            "tell the states further apart: centre regressors such as raw years, drop one of two "
+            "that nearly agree, and give a short series fewer harmonics"
+        )
     return f"{causes}. To cure it, {'use float64, or ' * setting.narrow}{', and '.join(cures)}"
 
 

@@ -105,7 +105,9 @@ class Diagnosis:
             if test in self.p_values and self._fails(test):
                 return f"The data contradict the model: {words}."
         if self.consistent:
-            return f"The data agree with the model: {nis}."
+            gating = self._gating
+            left_out = "" if gating is None else f", once {gating.rejected:.0f} steps are gated out"
+            return f"The data agree with the model: {nis}{left_out}."
         chances = np.array([self.p_values[test] for test in _OF_EACH_SENSOR])
         worst, sensor = np.unravel_index(np.argmin(chances), chances.shape)
         fault = ("are not of the size expected", "are biased", "are not white")[worst]

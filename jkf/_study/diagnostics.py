@@ -44,7 +44,10 @@ class Measures(NamedTuple):
 
 
 def _record(step: Step) -> Innovations:
-    return Innovations(*normalized.standardized(step), normalized.nis(step), step.rejected)
+    z, usable = normalized.standardized(step)
+    # All tests must see the same steps, so one that is too faint to standardise has no NIS either.
+    nis = Square(*(jnp.where(jnp.any(usable), part, 0) for part in normalized.nis(step)))
+    return Innovations(z, usable, nis, step.rejected)
 
 
 def _job(form: str, run: Runner, problem: Problem) -> Filtered:

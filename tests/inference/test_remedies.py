@@ -91,14 +91,16 @@ def test_a_prior_too_wide_for_a_factor():
 
 @pytest.mark.slow
 def test_diffuse_states_that_are_seen_too_faintly():
-    h = np.stack([np.ones(20), 1 + 1e-4 * noise(20, 1)], axis=-1)[:, None]
-    h, y = np.float32(h), np.float32(noise(20, 0))
-    model = jkf.Model(F=np.eye(2, dtype=np.float32), H=jkf.per_step(h), Q=0, R=1, diffuse=True)
-    flagged("too faintly.*use float64, or give those states a P0", jkf.smooth, model, y)
-    h = np.float64(h[:, 0])
-    close(jkf.smooth(model, np.float64(y)).mean[0], np.linalg.lstsq(h, y)[0], 1e-8)
-    ridge = np.linalg.solve(h.T @ h + np.eye(2), h.T @ y)
-    close(jkf.smooth(model.replace(P0=1, diffuse=False), y).mean[0], ridge, 1e-4)
+    x, y = np.float32(1 + 1e-4 * noise(20, 1)), np.float32(noise(20, 0))
+
+    def regression(x):
+        h = jkf.per_step(np.stack([np.ones_like(x), x], axis=-1)[:, None])
+        return jkf.Model(F=np.eye(2, dtype=x.dtype), H=h, Q=0, R=1, diffuse=True)
+
+    flagged("too faintly.*use float64, or.*centre regressors", jkf.smooth, regression(x), y)
+    slope = np.polyfit(np.float64(x), np.float64(y), 1)[0]
+    close(jkf.smooth(regression(np.float64(x)), y).mean[0, 1], slope, 1e-8)
+    close(jkf.smooth(regression(x - 1), y).mean[0, 1], slope, 1e-4)
 
 
 STEADY = unit(Q=1e-3)

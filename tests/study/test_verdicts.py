@@ -148,3 +148,15 @@ def test_a_gated_diagnosis_has_a_gradient():
         return jkf.diagnose(LEVEL.replace(R=LEVEL.R + change), NOISE, gate=0.9).nis
 
     close(jax.jit(jax.grad(nis))(0.0), slope(nis, 1e-7), 1e-5)
+
+
+@pytest.mark.slow
+def test_all_tests_of_a_diagnosis_leave_out_the_same_faint_steps():
+    y = np.random.default_rng(0).normal(size=400) + 30 * (np.arange(400) == 20)
+    with jax.enable_x64(False):
+        model = jkf.models.add(
+            jkf.models.local_level(0.0), jkf.models.seasonal(365.25, harmonics=2)
+        )
+        found = jkf.diagnose(model, y)
+    assert np.isnan(found.standardized[20])
+    close(found.nis, found.variance[0], 1e-3)
