@@ -27,9 +27,6 @@ from jkf._linalg.products import (
     sandwich,
 )
 
-_SURE_ZERO = 4e-6
-"""32 roundings of float32. In float64 a null direction is seldom as blurred as this."""
-
 
 class Posterior(NamedTuple):
     """How well δ is known: its covariance is root rootᵀ + κ null nullᵀ, as κ grows."""
@@ -50,6 +47,8 @@ class Information(NamedTuple):
     remainder: Array
     sizes: Array
     """For each column of W, the sum of its terms' squares, which sets its rounding error."""
+    rows: Array
+    """How many rows of W are not zero."""
     rank: Array
     log_volume: Array
     """The log of the integral of exp(-½ δᵀ Σ Wᵀ W δ), over the directions that are fixed."""
@@ -59,7 +58,7 @@ class Information(NamedTuple):
     def none(size: int, like: Array) -> "Information":
         eye, zero = identity(size, like), jnp.zeros((), like.dtype)
         posterior = Posterior(0 * eye, eye, zero + 8 * eps(like), jnp.array(False))
-        return Information(0 * eye, 0 * eye, 0 * eye[0], jnp.int32(0), zero, posterior)
+        return Information(0 * eye, 0 * eye, 0 * eye[0], zero, jnp.int32(0), zero, posterior)
 
 
 class Evidence(NamedTuple):
@@ -94,14 +93,18 @@ def _resolution(like: Array) -> float:
     return max(600 * eps(like), eps(like) ** 0.7)
 
 
-def _rounding_of_null(qr: PivotedQR, remainder: Array) -> tuple[Array, Array]:
-    """`blur` and `faint`. An exact null direction lies at rounding level, far below the rest."""
-    least = _resolution(remainder)
-    smallest = jnp.min(jnp.where(qr.pivots > 0, qr.pivots, 1))
-    put_aside = jnp.max(jnp.sum(qr.null * mm(remainder, qr.null), axis=0))
-    no_gap = (smallest < least ** (2 / 3)) | (put_aside > (least / 16) ** 2)
-    blur = (8 * eps(remainder) + 4 * jnp.sqrt(jnp.abs(put_aside))) / smallest
-    return blur, jnp.any(qr.free) & no_gap
+def _rounding_of_null(
+    qr: PivotedQR, remainder: Array, read: Array, rows: Array
+) -> tuple[Array, Array]:
+    """`blur` and `faint`. An exact null direction lies at rounding level, far below the rest.
+
+    That level rises with the first `rows`. A column that was never `read` is null beyond doubt.
+    """
+    least, doubtful = _resolution(remainder), jnp.any(qr.free & read)
+    smallest = jnp.min(jnp.where(doubtful & (qr.pivots > 0), qr.pivots, 1))
+    put_aside = root(jnp.max(jnp.sum(qr.null * mm(remainder, qr.null), axis=0)))
+    no_gap = (smallest < least ** (2 / 3)) | (put_aside > least / 16 * jnp.minimum(rows / 64, 1))
+    return (8 * eps(remainder) + 4 * put_aside) / smallest, doubtful & no_gap
 
 
 def _orthonormal(null: Array) -> tuple[Array, Array]:
@@ -135,9 +138,9 @@ def add_rows(known: Information, rows: Array, sizes: Array) -> tuple[Information
     factor = mm(qr.basis.T, stacked)
     leftover = stacked - mm(qr.basis, factor)
     remainder = known.remainder + mm(leftover.T, leftover)
-    blur, faint = _rounding_of_null(
-        qr, lax.stop_gradient(remainder) * units[:, None] * units[None, :]
-    )
+    count = known.rows + jnp.sum(jnp.any(rows != 0, axis=1), dtype=rows.dtype)
+    in_units = lax.stop_gradient(remainder) * units[:, None] * units[None, :]
+    blur, faint = _rounding_of_null(qr, in_units, sizes > 0, count)
 
     # In the coordinates of `rough` the information is nearly I, and is safe to form.
     rough = units[:, None] * qr.inverse
@@ -147,10 +150,8 @@ def add_rows(known: Information, rows: Array, sizes: Array) -> tuple[Information
     rotation = Rotation(qr.basis, leftover, mm(rough, polish), mm(whitened, polish))
 
     rank = jnp.sum(~qr.free, dtype=jnp.int32)
-    # While readings go on fixing directions, a doubtful zero is better left as a flat direction.
-    sharp = jnp.minimum(blur, _SURE_ZERO)
-    blur = jnp.where(jnp.any(rows != 0), blur, jnp.maximum(sharp, known.posterior.blur))
-    blur = jnp.where(rank > known.rank, sharp, blur)
+    # While every reading fixes a direction, a doubtful zero is better left as a flat one.
+    blur = jnp.where((count == rank.astype(count.dtype)) & (blur > 256 * eps(rows)), 0, blur)
     null = units[:, None] * cancelled(qr.null, 1.0, blur)
     seen = mm(rotation.whitened.T, mm(factor, null)) + mm(rotation.root.T, remainder, null)
     # Zero in value: it is how the null directions turn when the model moves.
@@ -162,7 +163,7 @@ def add_rows(known: Information, rows: Array, sizes: Array) -> tuple[Information
     log_volume += 0.5 * (rank.astype(rows.dtype) * LOG_2PI - _log_product(near_eye.pivots))
     posterior = Posterior(jnp.where(faint, rotation.root, shortest), null, blur, faint)
     return as_faint(
-        Information(factor, remainder, sizes, rank, log_volume, posterior), faint
+        Information(factor, remainder, sizes, count, rank, log_volume, posterior), faint
     ), rotation
 
 

@@ -156,3 +156,18 @@ class TestEveryCall:
         prior = {"m0": np.zeros(2), "P0": 1e30 * np.eye(2), "H": np.eye(1, 2), "R": np.eye(1)}
         expected = conditioned(prior | {"F": f, "Q": np.eye(2)}, y[:, None], digits=90)
         within(late.mean[300:], late.cov[300:], expected, slice(None))
+
+
+@pytest.mark.slow
+def test_a_parabola_in_raw_years_beside_a_dummy_that_never_comes():
+    """At first the parabola is all but a line, and must not be taken for one."""
+    t, z, y = np.arange(200) / 365, noise(200, 0), noise(200, 1)
+    raw = np.column_stack([t**0, 2000 + t, (2000 + t) ** 2, z, 0 * t])
+    model = jkf.Model(F=np.eye(5), H=jkf.per_step(raw[:, None]), Q=0.0, R=1.0, diffuse=True)
+    out = jkf.filter(model, y, keep=("mean", "cov"))
+    finite = np.flatnonzero(np.isfinite(out.cov[:, 3, 3]))
+    assert finite.min() > 2
+    assert len(finite) > 150
+    for step in finite:
+        inverse = np.linalg.pinv(np.column_stack([t**0, t, t**2, z])[: step + 1])[3]
+        assert abs(out.mean[step, 3] - inverse @ y[: step + 1]) < 0.01 * np.linalg.norm(inverse)

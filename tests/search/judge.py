@@ -93,7 +93,9 @@ class Judge:
             if name != "predicted" and (name != "filtered" or step == len(self.case.y) - 1):
                 self.undecided |= withheld.any() or glimpsed
             if name in ("predicted", "filtered"):
-                clear = not glimpsed and truth.faintest[row] > 1 / ASTRONOMICAL
+                # Beside a flat direction, a zero loading is hard to tell from a small one.
+                least = 1e-3 if infinite.any() else 1 / ASTRONOMICAL
+                clear = not glimpsed and truth.faintest[row] > least
                 withheld &= (variance < ASTRONOMICAL * self.final[row]) & clear
             if withheld.any():
                 self.withheld.append(Error(np.inf, f"{name} variance, truly finite", step))
