@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jkf._linalg import flow
 from jkf._linalg.exponential import discretize
 from jkf._linalg.lyapunov import solve_lyapunov
 from jkf._linalg.products import mm, symmetrize, zero_outside
@@ -178,7 +179,8 @@ def _sample_one(system: ContinuousModel, steps: Array, durations: Array) -> dict
 def _sampled(system: ContinuousModel, steps: Array, durations: Array) -> Model:
     dtype, batch = common_dtype(jax.tree.leaves(system)), system.batch_shape
     system = jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, dtype), system)
-    sample: Any = partial(_sample_one, steps=steps.astype(dtype), durations=durations.astype(dtype))
+    one = partial(_sample_one, steps=steps.astype(dtype), durations=durations.astype(dtype))
+    sample: Any = partial(flow.on_automatic_axes, one)
     for _ in batch:
         sample = jax.vmap(sample)
     fields = sample(system)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jkf._linalg import flow
 from jkf._linalg.factor import is_semidefinite, ldl
@@ -226,9 +226,7 @@ def update_mean(mean: Array, evidence: Evidence | None, gains: Gains, innovation
         before = gains.prior.diffuse
         of_delta = diffuse.update_mean(evidence, before, correction, gains.diffuse, innovation)
         squares, misfit = of_delta.squares, of_delta.evidence.misfit - evidence.misfit
-        # The misfit is rounding, but its derivative is that of estimating δ.
-        nis = squares + (misfit - lax.stop_gradient(misfit))
-        nis = jnp.where(gains.freedom > 0, nis, 0 * squares)
+        nis = jnp.where(gains.freedom > 0, jnp.maximum(squares + misfit, 0), 0 * squares)
     log_likelihood = -0.5 * (squares + correction.log_scale)
     return Update(innovation, mean + shift, noise_mean, nis, log_likelihood, of_delta)
 

@@ -69,7 +69,7 @@ class Evidence(NamedTuple):
     estimate: Array
     """δ, with no part along the null directions."""
     misfit: Array
-    """What the rows' own residuals leave out of the sum of squares: zero but for rounding."""
+    """What the rows' own residuals leave out of the sum of squares, as rows were put aside."""
 
     @staticmethod
     def none(size: int, like: Array) -> "Evidence":
