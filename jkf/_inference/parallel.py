@@ -5,7 +5,7 @@ of them at once, so everything that they report means the same as in the sequent
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -82,23 +82,34 @@ def _is_real(stepped: Moments) -> Array:
     return diagonal(stepped.spread.cov) > 8 * diagonal(stepped.spread.error)
 
 
-def _disagree(scanned: Affine, stepped: Moments) -> Array:
-    """Whether the scan's prediction is further from one ordinary step's than rounding allows."""
-    cov = stepped.spread.cov
-    deviations = root(diagonal(cov))
-    # Such differences add up over the filter's memory, so the bound is below a hundredth.
-    allowed = 2e-3 * deviations + 8 * eps(cov) * jnp.abs(stepped.mean)
-    apart = jnp.abs(scanned.cov - cov) > 2e-3 * outer(deviations, deviations)
-    real = _is_real(stepped) & (deviations > eps(cov) ** 0.5 * jnp.abs(stepped.mean))
-    apart = jnp.any(apart & real[:, None] & real[None, :])
-    return apart | jnp.any(real & (jnp.abs(scanned.mean - stepped.mean) > allowed))
+def _is_off(error: Affine, stepped: Moments, perfect: Array) -> Array:
+    """Whether the scan's prediction is further from the sequential one than rounding allows."""
+    cov, size = stepped.spread.cov, jnp.abs(stepped.mean)
+    deviations = root(jnp.maximum(diagonal(cov), diagonal(stepped.spread.error)))
+    known = perfect & ~(_is_real(stepped) & (deviations > eps(cov) ** 0.5 * size))
+    real = _is_real(stepped) & ~known
+    in_cov = (jnp.abs(error.cov) > 2e-3 * outer(deviations, deviations)) & real[:, None]
+    in_mean = jnp.abs(error.mean) > 4e-3 * deviations + 8 * eps(cov) * size
+    return jnp.any(in_cov & real[None, :]) | jnp.any(in_mean & ~known)
 
 
-def _seam(scanned: Affine, stepped: Moments) -> Array:
-    """How far apart the two predictions would leave a mean."""
-    cov = stepped.spread.cov
-    in_cov = jnp.abs(diagonal(scanned.cov - cov)) * reciprocal(root(diagonal(cov)))
-    return jnp.where(_is_real(stepped), jnp.abs(scanned.mean - stepped.mean) + in_cov, 0)
+def _seam(gap: Affine, stepped: Moments) -> Array:
+    """How far a `gap` between the scan and one ordinary step would move a mean."""
+    in_cov = jnp.abs(diagonal(gap.cov)) * reciprocal(root(diagonal(stepped.spread.cov)))
+    return jnp.where(_is_real(stepped), jnp.abs(gap.mean) + in_cov, 0)
+
+
+def _accumulated(gaps: Affine, pulls: Array) -> Affine:
+    """The scan's errors. Each gap to an ordinary step lives as long as the filter remembers."""
+    covs = running_total(gaps).cov
+    before = shifted(jnp.zeros_like(covs[0]), covs)
+    moved = jax.vmap(mv)(gaps.matrix, jax.vmap(mv)(before, pulls))
+    return running_total(gaps._replace(mean=gaps.mean + moved))._replace(cov=covs)
+
+
+def _closed_loop(step: Step) -> Array:
+    f, h, gains = step.fields.F, step.fields.H, step.gains
+    return f - mm(forward.predictor_gain(f, h, gains.correction.gain, gains.noise_gain), h)
 
 
 def _first(faults: Array) -> Array:
@@ -118,6 +129,19 @@ def _drift(start: Watch, allowed: drift.Tolerance, tallies: Tally) -> Watch:
     return Watch(levels[-1], jnp.min(tallies.drift.since)).at(levels[-1], since >= 0, since)
 
 
+class _Checked(NamedTuple):
+    """An ordinary step from the scan's moments."""
+
+    ahead: Moments
+    tally: Tally
+    tolerance: drift.Tolerance | None
+    perfect: Array
+    closed_loop: Array
+    pull: Array
+    """Hᵀ S⁻¹ v, which turns an error in the covariance into one in the mean."""
+    record: object
+
+
 def parallel_pass(problem: Problem, form: str, record: Callable[[Step], Any]) -> Outcome:
     context, start, tally = prepare(problem, form)
     varying, times = problem.varying, jnp.arange(len(problem.varying.y), dtype=jnp.int32)
@@ -134,15 +158,15 @@ def parallel_pass(problem: Problem, form: str, record: Callable[[Step], Any]) ->
     errors = jax.vmap(error_of_prediction)(filtered.cov, scanned.cov, transitions.matrix)
     fresh = tally._replace(drift=tally.drift and tally.drift._replace(level=0 * tally.drift.level))
 
-    def step(
-        before: Affine, error: Array, exact: Array, t: Array, now: Fields
-    ) -> tuple[tuple[Moments, Tally], drift.Tolerance | None, object]:
+    def step(before: Affine, error: Array, exact: Array, t: Array, now: Fields) -> _Checked:
         own = fresh.with_fault(forward.worst((exact, Status.NEEDS_NOISE)), t)
         carry = Moments(before.mean, Spread(before.cov, error=error)), own
-        after, seen = whole_step(form, unwrapped, context, carry, None, (t, now))
-        return after, seen.tolerance, record(seen)
+        (ahead, own), seen = whole_step(form, unwrapped, context, carry, None, (t, now))
+        pull = mv(seen.fields.H.T, seen.gains.correction.precision.solve(seen.update.innovation))
+        loop, perfect = _closed_loop(seen), seen.gains.perfect
+        return _Checked(ahead, own, seen.tolerance, perfect, loop, pull, record(seen))
 
-    (ahead, tallies), allowed, records = jax.vmap(step)(
+    ahead, tallies, allowed, perfect, loops, pulls, records = jax.vmap(step)(
         shifted(prior, scanned), shifted(start.spread.error, errors), exact, times, varying
     )
     tally = tally._replace(
@@ -151,9 +175,11 @@ def parallel_pass(problem: Problem, form: str, record: Callable[[Step], Any]) ->
         drift=tally.drift and allowed and _drift(tally.drift, allowed, tallies),
     )
     out = finish(problem, jax.tree.map(lambda leaf: leaf[-1], ahead), tally, records)
-    apart = _first(jax.vmap(_disagree)(*lax.stop_gradient((scanned, ahead))))
+    gaps = Affine(loops, scanned.mean - ahead.mean, scanned.cov - ahead.spread.cov)
+    gaps, ahead, pulls = lax.stop_gradient((gaps, ahead, pulls))
+    apart = _first(jax.vmap(_is_off)(_accumulated(gaps, pulls), ahead, perfect))
     verdict = out.verdict.with_loss(Loss.PARALLEL, apart >= 0, apart)
-    seams = jax.vmap(_seam)(*lax.stop_gradient((scanned, ahead)))
+    seams = jax.vmap(_seam)(gaps, ahead)
     return out._replace(verdict=verdict, status_ahead=verdict.status, seams=seams)
 
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jkf._linalg import flow
 from jkf._linalg.factor import ldl, reciprocal, root
-from jkf._linalg.products import diagonal, eps, identity, mm, mv, sandwich, symmetrize
+from jkf._linalg.products import diagonal, dot, eps, identity, mm, mv, sandwich, symmetrize
 from jkf._steps.conditioning import condition
 from jkf._steps.gaussian import Correction, Noise, Spread
 from jkf._steps.rounding import MOST_ERROR, unit, with_diagonal
@@ -81,7 +81,9 @@ def smooth_spread(later: Later, filtered: Spread, f: Array, noise: Noise) -> Smo
     # The cross covariance also cancels where the next state is far narrower than was predicted.
     predicted = lax.stop_gradient(mv(f**2, variances) + diagonal(noise.cov))
     narrowing = predicted * reciprocal(lax.stop_gradient(diagonal(later.cov)))
-    in_cross = eps(cov) * root(jnp.max(narrowing) * jnp.max(terms * reciprocal(found)))
+    weights = dot(predicted, lax.stop_gradient(jnp.abs(diagonal(later.n))))
+    weights = jnp.maximum(weights, jnp.max(terms * reciprocal(found)))
+    in_cross = eps(cov) * root(jnp.max(narrowing) * weights)
 
     def by_subtraction() -> Smoothed:
         cross = carried - mm(mm(carried, f.T) + noise.cov, weighted)
