@@ -3,6 +3,7 @@
 import gc
 import os
 import sys
+from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -21,6 +22,10 @@ jax.config.update("jax_num_cpu_devices", 3)
 # Tracing makes millions of objects, under deep stacks. These two save a quarter of the time.
 gc.set_threshold(200_000, 30, 100)
 jax.config.update("jax_traceback_in_locations_limit", 0)
+
+# Workers share what they compile, and a second run finds it too.
+jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent / "build/compiled"))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

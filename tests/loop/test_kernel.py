@@ -28,8 +28,7 @@ def switch(request):
     jax.clear_caches()
 
 
-@pytest.mark.parametrize(("n", "m", "dtype", "batch", "form"), slow_but_first(GRID))
-def test_grid(switch, n, m, dtype, batch, form):
+def check_smoother(n, m, dtype, batch, form):
     spec, y = plain_spec(n=n, m=m), series(m=m, lead=batch)[0]
     model = build({name: value.astype(dtype) for name, value in spec.items()})
     out, last = jkf.smooth(model, y.astype(dtype), form=form), (-1,) * len(batch)
@@ -38,6 +37,15 @@ def test_grid(switch, n, m, dtype, batch, form):
     close(out.mean[last], wanted.mean, tolerance)
     close(out.cov[last], wanted.cov, tolerance)
     np.testing.assert_array_equal(out.cov, out.cov.mT)
+
+
+@pytest.mark.parametrize(("n", "m", "dtype", "batch", "form"), slow_but_first(GRID[1:]))
+def test_grid(n, m, dtype, batch, form):
+    check_smoother(n, m, dtype, batch, form)
+
+
+def test_either_way_gives_the_same_numbers(switch):
+    check_smoother(*GRID[0])
 
 
 def test_the_switch_decides(switch):

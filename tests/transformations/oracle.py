@@ -102,8 +102,10 @@ class Series:
             K = gain * ~np.isnan(y)
             kept = np.eye(len(mean)) - K @ H
             after = mean + K @ np.nan_to_num(y - H @ mean - d), kept @ cov @ kept.T + K @ R @ K.T
-            cross = F @ K @ N.T
-            mean, cov = F @ after[0] + c, F @ after[1] @ F.T + Q - cross - cross.T
+            seen = ~np.isnan(y)
+            J = N[:, seen] @ np.linalg.pinv(R[np.ix_(seen, seen)])
+            mean, rest = F @ after[0] + c + J @ (y - H @ after[0] - d)[seen], F - J @ H[seen]
+            cov = rest @ after[1] @ rest.T + Q - J @ N[:, seen].T
         return after
 
     def simulated(self, normals):
