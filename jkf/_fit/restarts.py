@@ -71,6 +71,8 @@ def _minimize_off_ridges(task: Task, settings: Settings, start: Array, movable: 
         found = minimize(task, settings, last.start, own, last.searches == 0)
         slack, rise = enough(task) + best.shape.noise, found.path.value - best.path.value
         level = rise <= jnp.where(stage == _OUTWARD, slack, 0.1 + 10 * slack)
+        # Where the filter gives out, the ridge need not end.
+        level |= (stage == _OUTWARD) & (found.status == FitStatus.BAD_START.value)
         runaway = (stage >= _FAR_INWARD) & ~level & (found.status == FitStatus.CONVERGED.value)
 
         taken = (stage == _FREE) & ~(rise > slack)

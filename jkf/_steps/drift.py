@@ -45,7 +45,7 @@ def tolerance(gains: Gains, fields: Fields) -> Tolerance:
     if gains.noise_gain is not None:  # an innovation then reveals the process noise too
         precision += mv(gains.noise_gain.T**2, reciprocal(diagonal(fields.Q)))
     # No noise averages out the roundings of a perfect sensor.
-    precision = jnp.where(gains.perfect, 64 * precision, precision)
+    precision = jnp.where(gains.perfect, 32 * precision, precision)
     squares = _ALLOWED / _ROUNDING / unit**2
     return Tolerance(
         memory,

@@ -42,7 +42,7 @@ def negligible_beside_noise(fields: Fields, h: Array) -> Array:
     """With a perfect sensor a variance may truly be zero. This much error in it is no fault."""
     noise = diagonal(fields.Q)
     if fields.F is not None:
-        noise = passed_on(noise, fields.F**2)
+        noise = passed_on(jnp.maximum(noise, mv(fields.F**2, noise)), fields.F**2)
     level = jnp.where(noise > 0, eps(h) ** 0.5 / 4 * noise, jnp.inf)
     sharpest = jnp.max(h**2 * reciprocal(diagonal(fields.R))[:, None], axis=0)
     return jnp.minimum(level, jnp.where(sharpest > 0, MOST_ERROR * reciprocal(sharpest), jnp.inf))
