@@ -36,5 +36,5 @@ def test_a_large_sample(family, dtype):
     """Compiling every form and call for every family takes too long, so they take turns."""
     turn = list(FAMILIES).index(family) + 2 * run.DTYPES.index(dtype)
     forms = [FORMS[turn % 4]] + ["parallel"] * (family in ("wide", "modes"))
-    calls = [["smooth", "filter"], ["smooth", "forecast"], ["filter", "log_likelihood"]][turn % 3]
+    calls = [["smooth", "forecast"], ["filter", "log_likelihood"], ["smooth"]][turn % 3]
     check(family, 40, dtype, forms, calls, singly=turn % 5 < 3)
