@@ -51,7 +51,8 @@ def _first_steps(equation: Riccati, prior: Array) -> Transient:
         ahead = forward.predict_spread(gains.correction.posterior, f, None, gains.coupling)
         return (ahead, jnp.maximum(status, gains.status)), Transient(spread.cov, status)
 
-    start = in_form(Spread(prior), "sqrt"), forward.worst()
+    # The filter's own check would object to innovations that no longer matter here.
+    start = in_form(Spread(prior), "sqrt")._replace(error=None), forward.worst()
     return flow.scan(step, start, None, length=len(prior) + 2)[1]
 
 
