@@ -121,6 +121,8 @@ def _batch(
 
 
 custom_jvp_p.def_impl(_evaluate)
+# JAX 0.12 has operations that it expands only after all transformations, and asks for this then.
+custom_jvp_p.to_lojax = _evaluate  # type: ignore[attr-defined, method-assign, assignment]
 custom_jvp_p.def_effectful_abstract_eval(_types)
 mlir.register_lowering(custom_jvp_p, mlir.lower_fun(_evaluate))
 ad.primitive_jvps[custom_jvp_p] = _differentiate

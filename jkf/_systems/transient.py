@@ -39,6 +39,11 @@ class Trial(NamedTuple):
     """Beside the standard deviations; infinite if the result is not finite."""
 
 
+def _only(kept: Array, cov: Array) -> Array:
+    """The other variances are the rounding of a zero. Their derivatives stay."""
+    return cov - lax.stop_gradient(cov - zero_outside(kept, cov))
+
+
 def _first_steps(equation: Riccati, prior: Array) -> Transient:
     """The filter's own n + 1 steps and the prior, on a first axis. They use up a wide prior, and
     what perfect sensors tell of it through any chain of delays."""
@@ -48,11 +53,18 @@ def _first_steps(equation: Riccati, prior: Array) -> Transient:
     def step(carry: tuple[Spread, Array], _: None) -> tuple[tuple[Spread, Array], Transient]:
         spread, status = carry
         gains = forward.update_spread("sqrt", spread, f, noise, everything)
-        ahead = forward.predict_spread(gains.correction.posterior, f, None, gains.coupling)
+        after = gains.correction.posterior
+        # What perfect sensors leave of a variance would pass for news at their next reading.
+        kept = ~(gains.perfect & (diagonal(after.cov) <= diagonal(after.error)))
+        after = Spread(
+            _only(kept, after.cov),
+            after.factor * kept[:, None].astype(prior.dtype),
+            error=zero_outside(kept, after.error),
+        )
+        ahead = forward.predict_spread(after, f, None, gains.coupling)
         return (ahead, jnp.maximum(status, gains.status)), Transient(spread.cov, status)
 
-    # The filter's own check would object to innovations that no longer matter here.
-    start = in_form(Spread(prior), "sqrt")._replace(error=None), forward.worst()
+    start = in_form(Spread(prior), "sqrt"), forward.worst()
     return flow.scan(step, start, None, length=len(prior) + 2)[1]
 
 
@@ -173,6 +185,5 @@ def solution_at(bits: int, equation: Riccati, prior: Array, t: Array) -> Transie
         (best.error > TOLERANCE, Status.ILL_CONDITIONED),
         (~jnp.isfinite(jnp.sum(cov)) | ~(t >= 0), Status.NOT_FINITE),
     )
-    # A negative variance is the rounding of a zero. Its derivative stays.
-    cov -= lax.stop_gradient(cov - zero_outside(~(diagonal(cov) < 0), cov))
+    cov = _only(~(diagonal(cov) < 0), cov)
     return Transient(cov, jnp.maximum(jnp.maximum(status, start.status), fault))
