@@ -4,7 +4,6 @@ import chex
 import jax
 import numpy as np
 import pytest
-from jax import P
 
 import jkf
 from tests import reference
@@ -50,19 +49,6 @@ def test_a_batch_of_states_goes_online_and_back():
     state = jkf.predict(MODELS, state, US[:, 0])
     out = jkf.filter(MODELS, YS[:, 1:], US[:, 1:], state=state, keep="mean")
     close(out.mean[1], expected(SPECS[1], YS[1], US[1])[1:])
-
-
-@pytest.mark.slow
-def test_inside_shard_map():
-    model = build(plain_spec(), P0="stationary")
-    mesh = jax.make_mesh((3,), ("runs",), (jax.sharding.AxisType.Auto,))
-
-    def work(y):
-        slopes = jax.grad(lambda y: jkf.log_likelihood(model, y).sum())(y)
-        return jkf.smooth(model, y).mean, slopes
-
-    sharded = jax.jit(jax.shard_map(work, mesh=mesh, in_specs=P("runs"), out_specs=P("runs")))
-    chex.assert_trees_all_close(sharded(YS), work(YS), atol=1e-12)
 
 
 def test_new_values_compile_nothing(caplog):

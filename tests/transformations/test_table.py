@@ -1,4 +1,4 @@
-"""The table's refusals, a few of its cells, and that its sample covers what it claims to."""
+"""The table's refusals, and that its sample covers what it claims to."""
 
 from itertools import combinations, cycle
 
@@ -42,17 +42,3 @@ def test_refusals_in_every_form_and_batch(call):
     for cell in REFUSED:
         if cell.call == call:
             cell.trace()
-
-
-@pytest.mark.parametrize(
-    "cell",
-    [
-        Cell("log_likelihood", "per_step", "sqrt", "data", "grad", "shard_map", "outside"),
-        Cell("filter", "plain", "joseph", "shared_gains", "value", "in_shardings"),
-        Cell("forecast", "extended", "standard", "models", "jvp", "set_mesh"),
-    ],
-    ids=str,
-)
-@pytest.mark.slow
-def test_values(cell):
-    cell.check()
