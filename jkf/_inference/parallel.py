@@ -177,7 +177,9 @@ def parallel_pass(problem: Problem, form: str, record: Callable[[Step], Any]) ->
     out = finish(problem, jax.tree.map(lambda leaf: leaf[-1], ahead), tally, records)
     gaps = Affine(loops, scanned.mean - ahead.mean, scanned.cov - ahead.spread.cov)
     gaps, ahead, pulls = lax.stop_gradient((gaps, ahead, pulls))
-    apart = _first(jax.vmap(_is_off)(_accumulated(gaps, pulls), ahead, perfect))
+    # A gap may cancel the scan's earlier error, but that step's own results still hold it.
+    off = (jax.vmap(_is_off)(e, ahead, perfect) for e in (gaps, _accumulated(gaps, pulls)))
+    apart = _first(jnp.logical_or(*off))
     verdict = out.verdict.with_loss(Loss.PARALLEL, apart >= 0, apart)
     seams = jax.vmap(_seam)(gaps, ahead)
     return out._replace(verdict=verdict, status_ahead=verdict.status, seams=seams)
