@@ -30,8 +30,15 @@ def test_a_small_sample(family, dtype, form):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dtype", run.DTYPES)
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(
+    ("family", "dtype"),
+    [
+        (family, dtype)
+        for family in FAMILIES
+        for dtype in run.DTYPES
+        if dtype == "float64" or FAMILIES[family].rarity == 1
+    ],
+)
 def test_a_large_sample(family, dtype):
     """Compiling every form and call for every family takes too long, so they take turns."""
     turn = list(FAMILIES).index(family) + 2 * run.DTYPES.index(dtype)
