@@ -6,6 +6,7 @@ from jkf._fit.fitting import fit, fit_params
 from jkf._fit.result import FitResult
 from jkf._fit.status import FitStatus
 from jkf._fit.structures import covariance, positive
+from jkf._inference.explaining import Explanation, explain
 from jkf._inference.filtering import FilterResult, filter
 from jkf._inference.forecasting import Forecast, forecast
 from jkf._inference.likelihood import log_likelihood
@@ -37,6 +38,7 @@ __all__ = [
     "BucyResult",
     "ContinuousModel",
     "Diagnosis",
+    "Explanation",
     "FilterResult",
     "FilterWarning",
     "FitResult",
@@ -56,6 +58,7 @@ __all__ = [
     "covariance",
     "covariance_at",
     "diagnose",
+    "explain",
     "filter",
     "fit",
     "fit_em",

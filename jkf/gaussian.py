@@ -1,14 +1,12 @@
 """Small tools for Gaussians. Leading axes are batch axes, and covariances may be singular."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jkf._inference.gating import chi_squared_quantiles
-from jkf._inference.simulation import covariance_factor, read_key
+from jkf._inference.simulation import read_key
 from jkf._linalg.factor import root
 from jkf._linalg.products import mv
 from jkf._loop.batching import over_batch
@@ -16,13 +14,15 @@ from jkf._model import checks
 from jkf._model.arrays import as_array, as_count, common_dtype
 from jkf._model.dtypes import check_range
 from jkf._model.results import result
-from jkf._steps.gaussian import Noise, Spread
+from jkf._passes.simulation import covariance_factor
+from jkf._steps.gaussian import Covariance, Noise
 from jkf._steps.propagate import propagate
+from jkf._types import Numeric
 
 __all__ = ["Ellipsoid", "ellipsoid", "sample", "transform"]
 
 
-def _read(**given: tuple[Any, str]) -> dict[str, tuple[Any, int]]:
+def _read(**given: tuple[Numeric | None, str]) -> dict[str, tuple[Array | None, int]]:
     """Checked arrays of one type with their ranks, from `name=(value, names of its axes)`."""
     arrays = {
         name: as_array(name, value) for name, (value, _) in given.items() if value is not None
@@ -45,7 +45,11 @@ def _read(**given: tuple[Any, str]) -> dict[str, tuple[Any, int]]:
 
 
 def transform(
-    mean: Any, cov: Any, matrix: Any, offset: Any = None, noise_cov: Any = None
+    mean: Numeric,
+    cov: Numeric,
+    matrix: Numeric,
+    offset: Numeric | None = None,
+    noise_cov: Numeric | None = None,
 ) -> tuple[Array, Array]:
     """The mean and covariance of `matrix @ x + offset + noise`.
 
@@ -54,10 +58,12 @@ def transform(
     ([2.0, 0.5], [[5.0, 2.0], [2.0, 1.25]])
     """
 
-    def one(mean: Array, cov: Array, matrix: Array, offset: Any, noise_cov: Any) -> Any:
+    def one(
+        mean: Array, cov: Array, matrix: Array, offset: Array | None, noise_cov: Array | None
+    ) -> tuple[Array, Array]:
         noise = Noise(0 if noise_cov is None else noise_cov, None)  # type: ignore[arg-type]
         moved = mv(matrix, mean) + (0 if offset is None else offset)
-        return moved, propagate(Spread(cov), matrix, noise).cov
+        return moved, propagate(Covariance(cov), matrix, noise).cov
 
     return over_batch(
         one,
@@ -71,7 +77,7 @@ def transform(
     )
 
 
-def sample(key: Any, mean: Any, cov: Any, shape: int | tuple[int, ...] = ()) -> Array:
+def sample(key: Array, mean: Numeric, cov: Numeric, shape: int | tuple[int, ...] = ()) -> Array:
     """Draws from N(mean, cov), with `shape` in front of any batch axes.
 
     >>> x = jkf.gaussian.sample(jax.random.key(0), [0, 0], [[1, 2], [2, 4]], 100)
@@ -99,7 +105,7 @@ class Ellipsoid:
     """The same region is xᵀ cov⁻¹ x ≤ limit."""
 
 
-def ellipsoid(cov: Any, probability: Any = 0.95) -> Ellipsoid:
+def ellipsoid(cov: Numeric, probability: Numeric = 0.95) -> Ellipsoid:
     """The smallest region around the mean that holds this probability.
 
     Under a singular covariance it is flat, and holds more.
@@ -107,7 +113,7 @@ def ellipsoid(cov: Any, probability: Any = 0.95) -> Ellipsoid:
     >>> print(jkf.gaussian.ellipsoid(np.eye(2), 0.9).limit.round(3))
     4.605
     """
-    cov = _read(cov=(cov, "nn"))["cov"][0]
+    cov = jnp.asarray(_read(cov=(cov, "nn"))["cov"][0])
     limit = jnp.asarray(
         chi_squared_quantiles("probability", probability, cov.shape[-1])[-1], cov.dtype
     )

@@ -5,20 +5,22 @@ Unless `P0` is given, states that wander start diffuse, and ARMA states start st
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from jax import Array
 from jax.scipy.linalg import block_diag
 
-from jkf._inference.prior import prior_cov
 from jkf._model.arrays import as_array, as_count, as_floats, common_dtype, concrete
 from jkf._model.base import STATIONARY
 from jkf._model.fields import split_fields
 from jkf._model.harmonics import rotation
 from jkf._model.linear import Model
+from jkf._model.shapes import FieldLike
+from jkf._passes.prior import prior_cov
+from jkf._types import Numeric
 
 __all__ = [
     "add",
@@ -31,12 +33,18 @@ __all__ = [
 ]
 
 
-def _wandering(m0: Any, P0: Any, **fields: Any) -> Model:
+def _wandering(m0: Numeric | None, P0: Numeric | None, **fields: FieldLike) -> Model:
     return Model(**fields, m0=m0, P0=P0, diffuse=P0 is None)
 
 
 def _integrated_noise(
-    order: int, dims: int, dt: Any, density: Any, R: Any, m0: Any, P0: Any
+    order: int,
+    dims: int,
+    dt: Numeric,
+    density: Numeric,
+    R: Numeric,
+    m0: Numeric | None,
+    P0: Numeric | None,
 ) -> Model:
     """Position and its derivatives up to one that white noise drives."""
     eye, dt = np.eye(as_count("dims", dims), dtype=int), as_floats("dt", dt)
@@ -47,15 +55,15 @@ def _integrated_noise(
         )
     density = Model(F=eye, H=eye, Q=density, R=1.0, P0=1.0).Q
     depths = range(order - 1, -1, -1)
-    f = [
+    moves = [
         [dt ** (i - j) / math.factorial(i - j) if i >= j else 0 * dt for j in depths]
         for i in depths
     ]
-    q = [
+    noises = [
         [dt ** (i + j + 1) / ((i + j + 1) * math.factorial(i) * math.factorial(j)) for j in depths]
         for i in depths
     ]
-    f, q = as_array("dt", f), as_array("dt", q)
+    f, q = as_array("dt", moves), as_array("dt", noises)
     dtype = common_dtype([q, density])
     return _wandering(
         m0,
@@ -70,11 +78,11 @@ def _integrated_noise(
 def constant_velocity(
     dims: int = 1,
     *,
-    dt: Any = 1.0,
-    density: Any = 1.0,
-    R: Any = 1.0,
-    m0: Any = None,
-    P0: Any = None,
+    dt: Numeric = 1.0,
+    density: Numeric = 1.0,
+    R: Numeric = 1.0,
+    m0: Numeric | None = None,
+    P0: Numeric | None = None,
 ) -> Model:
     """Measured positions, then velocities, driven by white acceleration of this `density`.
 
@@ -87,11 +95,11 @@ def constant_velocity(
 def constant_acceleration(
     dims: int = 1,
     *,
-    dt: Any = 1.0,
-    density: Any = 1.0,
-    R: Any = 1.0,
-    m0: Any = None,
-    P0: Any = None,
+    dt: Numeric = 1.0,
+    density: Numeric = 1.0,
+    R: Numeric = 1.0,
+    m0: Numeric | None = None,
+    P0: Numeric | None = None,
 ) -> Model:
     """Measured positions, then velocities and accelerations, driven by white jerk.
 
@@ -101,7 +109,9 @@ def constant_acceleration(
     return _integrated_noise(3, dims, dt, density, R, m0, P0)
 
 
-def local_level(level: Any = 1.0, *, R: Any = 1.0, m0: Any = None, P0: Any = None) -> Model:
+def local_level(
+    level: Numeric = 1.0, *, R: Numeric = 1.0, m0: Numeric | None = None, P0: Numeric | None = None
+) -> Model:
     """A random walk whose steps have the variance `level`, measured with variance `R`.
 
     >>> jkf.models.local_level(2.0).diffuse
@@ -111,7 +121,12 @@ def local_level(level: Any = 1.0, *, R: Any = 1.0, m0: Any = None, P0: Any = Non
 
 
 def local_linear_trend(
-    level: Any = 1.0, slope: Any = 1.0, *, R: Any = 1.0, m0: Any = None, P0: Any = None
+    level: Numeric = 1.0,
+    slope: Numeric = 1.0,
+    *,
+    R: Numeric = 1.0,
+    m0: Numeric | None = None,
+    P0: Numeric | None = None,
 ) -> Model:
     """A level that moves by a slope. Both take random steps, of these variances.
 
@@ -123,12 +138,12 @@ def local_linear_trend(
 
 def seasonal(
     period: float,
-    variance: Any = 0.0,
+    variance: Numeric = 0.0,
     *,
     harmonics: int | None = None,
-    R: Any = 0.0,
-    m0: Any = None,
-    P0: Any = None,
+    R: Numeric = 0.0,
+    m0: Numeric | None = None,
+    P0: Numeric | None = None,
 ) -> Model:
     """A sum of sinusoids of this `period` in steps, each drifting with this `variance`.
 
@@ -160,7 +175,7 @@ def _coefficients(name: str, value: object) -> jax.Array:
     return jnp.atleast_1d(array)
 
 
-def arma(ar: Any = (), ma: Any = (), variance: Any = 1.0, *, R: Any = 0.0) -> Model:
+def arma(ar: Numeric = (), ma: Numeric = (), variance: Numeric = 1.0, *, R: Numeric = 0.0) -> Model:
     """y[t] = Σ ar[i] y[t-1-i] + e[t] + Σ ma[i] e[t-1-i], where e has this `variance`.
 
     >>> print(jkf.init(jkf.models.arma([0.9])).cov.round(4))
@@ -232,7 +247,9 @@ def add(*components: Model) -> Model:
                 [b if v is None else v for v, b in zip(values, blanks, strict=True)]
             )
 
-    p0: Any = STATIONARY if any(part.P0 is STATIONARY for part in components) else None
+    p0: Array | str | None = (
+        STATIONARY if any(part.P0 is STATIONARY for part in components) else None
+    )
     if any(not (part.P0 is STATIONARY or all(part.diffuse)) for part in components):
         p0 = block_diag(*(prior_cov(part)[0] for part in components))
     diffuse = [flag for part in components for flag in part.diffuse]

@@ -4,19 +4,29 @@ They need matplotlib, which is the `plot` extra.
 """
 
 from collections.abc import Sized
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
 from jkf import gaussian
+from jkf._fit.result import FitResult
+from jkf._inference.filtering import FilterResult
+from jkf._inference.forecasting import Forecast
+from jkf._inference.schedule import Schedule
+from jkf._inference.smoothing import SmoothResult
 from jkf._model.arrays import as_array, one_of
 from jkf._model.frames import is_from
 from jkf._model.labels import check_time_axis
+from jkf._study.study import Study
+from jkf._types import Numeric
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["consistency", "errors", "estimates", "gains", "history", "poles", "track"]
 
 
-def _axes(ax: Any, **labels: str) -> Any:
+def _axes(ax: "Axes | None", **labels: str) -> "Axes":
     if ax is None:
         try:
             import matplotlib.pyplot as plt
@@ -27,7 +37,7 @@ def _axes(ax: Any, **labels: str) -> Any:
     return ax
 
 
-def _field(result: Any, name: str, rank: int) -> np.ndarray:
+def _field(result: object, name: str, rank: int) -> np.ndarray:
     value = getattr(result, name, None)
     if value is None:
         raise ValueError(f"This picture needs a result with {name}. Was it left out of keep?")
@@ -39,7 +49,9 @@ def _field(result: Any, name: str, rank: int) -> np.ndarray:
     return np.asarray(value)
 
 
-def _moments(result: Any, states: list[int]) -> tuple[np.ndarray, np.ndarray]:
+def _moments(
+    result: FilterResult | SmoothResult | Forecast, states: list[int]
+) -> tuple[np.ndarray, np.ndarray]:
     mean, cov = _field(result, "mean", 2), _field(result, "cov", 3)
     if not all(-mean.shape[1] <= state < mean.shape[1] for state in states):
         raise ValueError(f"This picture needs the states {states}, but there are {mean.shape[1]}.")
@@ -61,25 +73,25 @@ def _truth(truth: object, steps: int | None, states: list[int]) -> np.ndarray:
     return table[:, states]
 
 
-def _times(times: Sized, steps: int) -> Sized:
+def _times(times: Numeric, steps: int) -> np.ndarray:
     """Numbers, dates or text, as matplotlib takes them."""
     if not isinstance(times, Sized) or len(times) != steps:
         found = len(times) if isinstance(times, Sized) else f"a {type(times).__name__}"
         raise ValueError(f"times must hold one entry for each of the {steps} steps, not {found}.")
     if is_from(getattr(times, "dtype", None), "pandas", "PeriodDtype"):
-        return [period.start_time for period in times]  # type: ignore[attr-defined]
-    return times
+        return np.array([period.start_time for period in times])  # type: ignore[union-attr]
+    return cast(np.ndarray, times)
 
 
 def estimates(
-    result: Any,
+    result: FilterResult | SmoothResult | Forecast,
     state: int = 0,
     *,
-    times: Any = None,
-    truth: Any = None,
+    times: Numeric | None = None,
+    truth: Numeric | None = None,
     probability: float = 0.95,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """One state of a filtered, smoothed or forecast series, with its band. `truth` is `(T, n)`.
 
     >>> out = jkf.smooth(jkf.models.local_level(), [1.0, 2.0, 3.0])
@@ -91,25 +103,25 @@ def estimates(
         gaussian.ellipsoid([[1.0]], probability).limit * np.where(np.isfinite(cov), cov, np.nan)
     )
     ax = _axes(ax, xlabel="step" if times is None else "time", ylabel=f"state {state}")
-    times = np.arange(len(mean)) if times is None else _times(times, len(mean))
-    (line,) = ax.plot(times, mean, label="estimate")
-    band = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}
-    ax.fill_between(times, mean - half, mean + half, label=f"{100 * probability:g}%", **band)
+    x = np.arange(len(mean)) if times is None else _times(times, len(mean))
+    (line,) = ax.plot(x, mean, label="estimate")
+    label, color = f"{100 * probability:g}%", line.get_color()
+    ax.fill_between(x, mean - half, mean + half, label=label, color=color, alpha=0.2, linewidth=0)
     if truth is not None:
-        ax.plot(times, _truth(truth, len(mean), [state])[:, 0], "k--", linewidth=1, label="truth")
+        ax.plot(x, _truth(truth, len(mean), [state])[:, 0], "k--", linewidth=1, label="truth")
     ax.legend()
     return ax
 
 
 def track(
-    result: Any,
+    result: FilterResult | SmoothResult | Forecast,
     states: tuple[int, int] = (0, 1),
     *,
-    truth: Any = None,
+    truth: Numeric | None = None,
     probability: float = 0.95,
     every: int | None = None,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Two states against each other, with a confidence ellipse `every` so many steps.
 
     >>> out = jkf.filter(jkf.models.constant_velocity(2), np.ones((5, 2)))
@@ -134,7 +146,7 @@ def track(
     return ax
 
 
-def consistency(study: Any, statistic: str = "nees", *, ax: Any = None) -> Any:
+def consistency(study: Study, statistic: str = "nees", *, ax: "Axes | None" = None) -> "Axes":
     """A study's mean `"nees"` or `"nis"`, against the band of its verdict.
 
     >>> study = jkf.monte_carlo(jax.random.key(0), jkf.models.local_level(P0=1.0), 20, 2000)
@@ -150,7 +162,7 @@ def consistency(study: Any, statistic: str = "nees", *, ax: Any = None) -> Any:
     return ax
 
 
-def errors(study: Any, *, ax: Any = None) -> Any:
+def errors(study: Study, *, ax: "Axes | None" = None) -> "Axes":
     """A study's RMSE in each state, against the error that the filter predicts.
 
     >>> study = jkf.monte_carlo(jax.random.key(0), jkf.models.local_level(P0=1.0), 20, 2000)
@@ -166,7 +178,7 @@ def errors(study: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def gains(result: Any, *, ax: Any = None) -> Any:
+def gains(result: FilterResult | Schedule, *, ax: "Axes | None" = None) -> "Axes":
     """Each entry of the gain over time, from a filter's result or a `gain_schedule`.
 
     >>> len(jkf.plot.gains(jkf.gain_schedule(jkf.models.constant_velocity(), 10)).lines)
@@ -179,7 +191,7 @@ def gains(result: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def poles(schedule: Any, *, ax: Any = None) -> Any:
+def poles(schedule: Schedule, *, ax: "Axes | None" = None) -> "Axes":
     """The poles of a `gain_schedule` in the complex plane, coloured by step.
 
     >>> jkf.plot.poles(jkf.gain_schedule(jkf.models.constant_velocity(), 10)).get_xlabel()
@@ -193,7 +205,7 @@ def poles(schedule: Any, *, ax: Any = None) -> Any:
     return ax
 
 
-def history(fit: Any, *, ax: Any = None) -> Any:
+def history(fit: FitResult, *, ax: "Axes | None" = None) -> "Axes":
     """How far a fit's log-likelihood was from its last value, at each step.
 
     >>> model = jkf.Model(F=0.0, H=1.0, Q=1.0, R=1.0, P0=1.0)

@@ -17,11 +17,10 @@ from jkf._fit.result import FitResult
 from jkf._fit.search import Outcome
 from jkf._inference.arguments import Arguments
 from jkf._loop.batching import batch_shape, over_batch
-from jkf._loop.dispatch import fastest
 from jkf._loop.progress import someone_is_watching
+from jkf._loop.solvers import batched_in_turn
 from jkf._model import data
 from jkf._model.arrays import as_count
-from jkf._model.base import BaseModel
 from jkf._model.results import result
 
 
@@ -36,8 +35,8 @@ def _search(settings: Settings, task: Task) -> tuple[Outcome, Array]:
 
 def fit_one(task: Task, settings: Settings) -> FitResult:
     objective = task.objective
-    search = fastest(partial(_search, settings), own_arithmetic=False)
-    found, movable = search(lax.stop_gradient(task))
+    search = partial(_search, settings)
+    found, movable = batched_in_turn(search, lax.stop_gradient(task), kernel=False)
     guess = objective.model(objective.start)
     if task.optimizer is None:
         return FitResult._of(objective, found, guess, "L-BFGS")
@@ -57,7 +56,7 @@ class _Shared:
 
 
 def for_each_fit(
-    one: Callable[[BaseModel, Array, Array | None, PyTree], FitResult],
+    one: Callable[[PyTree, Array, Array | None, PyTree], FitResult],
     series: Arguments,
     shared: PyTree,
     independent: bool,
@@ -73,7 +72,9 @@ def for_each_fit(
             shared=(_Shared(shared), None),
         )
     shape = batch_shape(y=(y, 2), u=(u, 2))
-    return one(model, jnp.broadcast_to(y, shape + y.shape[-2:]), u, shared)
+    return one(
+        model, jnp.broadcast_to(y, shape + y.shape[-2:]), jax.tree.map(jnp.asarray, u), shared
+    )
 
 
 def read_progress(progress: bool | None, arguments: Arguments, independent: bool) -> bool:

@@ -7,11 +7,11 @@ closed-form score, and takes gaps, inputs and diffuse priors as the score does.
 
 import dataclasses
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jkf._fit import progress as bars
 from jkf._fit.descent import Path
@@ -21,11 +21,11 @@ from jkf._fit.probing import first_spacing, precision
 from jkf._fit.result import FitResult, conclude
 from jkf._fit.search import Outcome
 from jkf._fit.status import FitStatus, first_that_holds
-from jkf._fit.structures import FreeFields, read_free
+from jkf._fit.structures import FieldStructure, Free, FreeFields, read_free
 from jkf._fit.survey import survey
 from jkf._inference.arguments import Arguments, read_arguments, read_form
 from jkf._inference.likelihood import run_likelihood
-from jkf._inference.problem import in_one_dtype
+from jkf._inference.series import in_one_dtype
 from jkf._inference.smoothing import run_smoother
 from jkf._linalg import flow
 from jkf._linalg.factor import ldl
@@ -34,12 +34,14 @@ from jkf._model import data
 from jkf._model.arrays import as_count, one_of
 from jkf._model.base import STATIONARY
 from jkf._model.fields import split_fields
+from jkf._model.linear import Model
+from jkf._types import Numeric
 
 _NOISES, _LOADINGS = ("Q", "R", "P0"), ("F", "H", "m0")
 
 
 def _score(
-    model: Any, names: set[str], y: Array, u: Any, form: str
+    model: Model, names: set[str], y: Array, u: Array | None, form: str
 ) -> tuple[Array, dict[str, Array]]:
     def total(fields: dict[str, Array]) -> Array:
         return jnp.sum(run_likelihood(Arguments(model._with(**fields), y, u), form).value)
@@ -47,7 +49,7 @@ def _score(
     return jax.value_and_grad(total)({name: vars(model)[name] for name in names})
 
 
-def _new_noises(model: Any, score: dict[str, Array], y: Array) -> Any:
+def _new_noises(model: Model, score: dict[str, Array], y: Array) -> Model:
     series, steps = y[..., 0, 0].size, y.shape[-2]
     counts = {"Q": series * max(steps - 1, 1), "R": series * steps, "P0": series}
 
@@ -60,17 +62,20 @@ def _new_noises(model: Any, score: dict[str, Array], y: Array) -> Any:
     }
     if "N" in score:
         k, half = len(model.Q), score["N"] / 2
-        joint = jnp.block([[model.Q, model.N], [model.N.T, model.R]])
+        n = jnp.asarray(model.N)
+        joint = jnp.block([[model.Q, n], [n.T, model.R]])
         joint = expected(joint, jnp.block([[score["Q"], half], [half.T, score["R"]]]), counts["R"])
         new |= {"Q": joint[:k, :k], "N": joint[:k, k:], "R": joint[k:, k:]}
     return model._with(**new)
 
 
-def _new_loadings(model: Any, score: dict[str, Array], y: Array, u: Any, form: str) -> Any:
+def _new_loadings(
+    model: Model, score: dict[str, Array], y: Array, u: Array | None, form: str
+) -> Model:
     """Each is a regression on the smoothed states, solved by one Newton step."""
     new, fields, n = {}, split_fields(model)[0], len(model.diffuse)
     if "m0" in score:
-        new["m0"] = model.m0 + mv(model.P0, score["m0"]) / y[..., 0, 0].size
+        new["m0"] = vars(model)["m0"] + mv(vars(model)["P0"], score["m0"]) / y[..., 0, 0].size
     for name, noise, end in (("F", fields.Q, -1), ("H", fields.R, None)):
         if name in score:
             smoothed = run_smoother(Arguments(model, y, u), form)
@@ -81,11 +86,17 @@ def _new_loadings(model: Any, score: dict[str, Array], y: Array, u: Any, form: s
 
 
 def _iterate(
-    model: Any, y: Array, u: Any, names: tuple[str, ...], form: str, most: int, show: bool
-) -> Any:
+    model: Model,
+    y: Array,
+    u: Array | None,
+    names: tuple[str, ...],
+    form: str,
+    most: int,
+    show: bool,
+) -> tuple[Model, Path]:
     noises, loadings = set(names) - set(_LOADINGS), set(names) & set(_LOADINGS)
 
-    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def step(state: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
         _, best, trial, path, last_gain = state
         value, score = _score(trial, noises, y, u, form)
         gain = value + path.value
@@ -132,8 +143,8 @@ def _judge(objective: Objective, path: Path, most: int) -> Outcome:
 @partial(jax.jit, static_argnames=("free", "form", "most", "independent", "show"))
 def _run(
     arguments: Arguments, free: FreeFields, form: str, most: int, independent: bool, show: bool
-) -> Any:
-    def one(model: Any, y: Array, u: Any, _: None) -> FitResult:
+) -> FitResult:
+    def one(model: Model, y: Array, u: Array | None, _: None) -> FitResult:
         fitted, path = _iterate(*lax.stop_gradient((model, y, u)), free.names, form, most, show)
         guess, model = model, model._with(**{name: vars(fitted)[name] for name in free.names})
         objective = Objective(free.start(fitted), model, y, u, None, free, form)
@@ -148,7 +159,7 @@ def _run(
     return for_each_fit(one, Arguments(model, y, u), None, independent)
 
 
-def _check_free(model: Any, free: dict[str, Any]) -> None:
+def _check_free(model: Model, free: dict[str, FieldStructure]) -> None:
     for name in free:
         one_of("Each name that EM frees", name, (*_NOISES, *_LOADINGS, "N"))
     noise_of = {"F": "QG", "H": "RE"}
@@ -169,11 +180,11 @@ def _check_free(model: Any, free: dict[str, Any]) -> None:
 
 
 def fit_em(
-    model: Any,
-    y: Any,
-    u: Any = None,
+    model: Model,
+    y: Numeric,
+    u: Numeric | None = None,
     *,
-    free: Any = ("Q", "R"),
+    free: Free = ("Q", "R"),
     form: str = "joseph",
     max_steps: int = 1000,
     independent: bool = False,

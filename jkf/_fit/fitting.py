@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -18,14 +18,15 @@ from jkf._fit.jumps import SCALINGS, SHIFTS, Jumps
 from jkf._fit.objective import Objective
 from jkf._fit.optimizer import Optimizer
 from jkf._fit.result import FitResult, conclude
-from jkf._fit.structures import FreeFields
+from jkf._fit.structures import Free, FreeFields
 from jkf._inference.arguments import Arguments, read_arguments, read_form
-from jkf._inference.problem import in_one_dtype
+from jkf._inference.series import in_one_dtype
 from jkf._inference.simulation import read_key
 from jkf._model.arrays import as_array, common_dtype, concrete
 from jkf._model.base import BaseModel
-from jkf._model.nonlinear import FixedModel, NonlinearModel
+from jkf._model.nonlinear import DiscreteModel, FixedModel, NonlinearModel
 from jkf._model.tracing import TracedFunction, traced
+from jkf._types import ABSENT, Numeric
 
 
 @partial(jax.jit, static_argnames=("settings", "free", "form", "independent"))
@@ -59,7 +60,9 @@ def _fit_params(task: Task, *, settings: Settings, independent: bool) -> FitResu
         return fit_one(with_series(task, y, u), settings)
 
     y, u = in_one_dtype(task.objective.params, None, task.objective.y, task.objective.u)[2:]
-    return for_each_fit(one, Arguments(None, y, u), with_series(task, None, None), independent)
+    return for_each_fit(
+        one, Arguments(ABSENT, y, u), with_series(task, ABSENT, ABSENT), independent
+    )
 
 
 @partial(jax.jit, static_argnames="free")
@@ -84,7 +87,7 @@ def _with_own_functions(fit: FitResult, source: BaseModel) -> FitResult:
     """A nonlinear model is searched with traces of its functions, but returned with the user's."""
     if not isinstance(source, NonlinearModel) or isinstance(source, FixedModel):
         return fit
-    return dataclasses.replace(fit, model=source._with_arrays_of(fit.model))
+    return dataclasses.replace(fit, model=source._with_arrays_of(cast(NonlinearModel, fit.model)))
 
 
 def _key_or_default(key: Array | None) -> Array:
@@ -92,14 +95,14 @@ def _key_or_default(key: Array | None) -> Array:
 
 
 def fit(
-    model: Any,
-    y: Any,
-    u: Any = None,
+    model: DiscreteModel,
+    y: Numeric,
+    u: Numeric | None = None,
     *,
-    free: Any = ("Q", "R"),
+    free: Free = ("Q", "R"),
     optimizer: optax.GradientTransformation | None = None,
     form: str = "joseph",
-    penalty: Callable[[Any], Array] | None = None,
+    penalty: Callable[[PyTree], Array] | None = None,
     max_steps: int = 1000,
     starts: int = 1,
     batch_size: int | None = None,
@@ -156,14 +159,14 @@ def fit(
 
 
 def fit_params(
-    build: Callable[[Any], Any],
-    params: Any,
-    y: Any,
-    u: Any = None,
+    build: Callable[[PyTree], DiscreteModel],
+    params: PyTree,
+    y: Numeric,
+    u: Numeric | None = None,
     *,
     optimizer: optax.GradientTransformation | None = None,
     form: str = "joseph",
-    penalty: Callable[[Any], Array] | None = None,
+    penalty: Callable[[PyTree], Array] | None = None,
     max_steps: int = 1000,
     starts: int = 1,
     batch_size: int | None = None,

@@ -1,6 +1,7 @@
 """The loss of a fit, as a function of one flat vector of numbers."""
 
 import dataclasses
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,8 @@ from jaxtyping import PyTree
 from jkf._fit.structures import FreeFields
 from jkf._inference.arguments import Arguments
 from jkf._inference.likelihood import Likelihood, run_likelihood
-from jkf._model.base import BaseModel
+from jkf._model.dtypes import Numbers
+from jkf._model.nonlinear import DiscreteModel
 from jkf._model.results import result, static
 from jkf._model.tracing import TracedFunction
 
@@ -24,8 +26,8 @@ class Objective:
     """The start, which also gives the parameters their structure."""
     given: PyTree
     """The model whose `fields` are free, or else the user's traced `build`."""
-    y: Array
-    u: Array | None
+    y: Numbers
+    u: Numbers | None
     penalty: TracedFunction[Array] | None
     fields: FreeFields | None = static()
     form: str = static()
@@ -49,10 +51,10 @@ class Objective:
         """The objective of the `movable` numbers alone, with the others held at `x`."""
         return dataclasses.replace(self, params=self.unravel(x), movable=movable)
 
-    def model(self, x: Array) -> BaseModel:
+    def model(self, x: Array) -> DiscreteModel:
         if self.fields is None:
             return self.given(self.unravel(x))
-        return self.fields.build(self.unravel(x), self.given, self.movable)
+        return cast(DiscreteModel, self.fields.build(self.unravel(x), self.given, self.movable))
 
     def estimates(self, x: Array) -> PyTree:
         """What the user asked for: the free fields by name, or their own parameters."""
@@ -74,7 +76,7 @@ class Objective:
         entries, pull_back = jax.vjp(self.entries, x)
         return pull_back(jnp.sin(1 + jnp.arange(len(entries), dtype=x.dtype)))[0] != 0
 
-    def likelihood(self, model: BaseModel) -> Likelihood:
+    def likelihood(self, model: DiscreteModel) -> Likelihood:
         return run_likelihood(Arguments(model, self.y, self.u), self.form)
 
     def cost(self, x: Array) -> Array:

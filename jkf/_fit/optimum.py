@@ -7,8 +7,7 @@ from jax import Array, lax
 
 from jkf._fit.curvature import curvature
 from jkf._fit.objective import Objective
-from jkf._linalg.derivatives import custom_jvp
-from jkf._loop.dispatch import jvp_of_moving
+from jkf._linalg.derivatives import custom_jvp, jvp_of_moving
 
 
 @custom_jvp

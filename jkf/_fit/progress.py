@@ -2,22 +2,26 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
+from jax import Array
 
 from jkf._loop.progress import progress_bar
 
-_open_bars: list[Any] = []
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+_open_bars: list["tqdm"] = []
 
 
-def _show(log_likelihood: Any) -> None:
+def _show(log_likelihood: Array) -> None:
     for bar in _open_bars[-1:]:
         bar.set_postfix_str(f"log-likelihood {float(log_likelihood):.4f}", refresh=False)
         bar.update()
 
 
-def tick(shown: bool, log_likelihood: Any) -> None:
+def tick(shown: bool, log_likelihood: Array) -> None:
     """Count one step. Without a bar, the compiled loop holds no callback."""
     if shown:
         jax.debug.callback(_show, log_likelihood)

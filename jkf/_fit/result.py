@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
 
 from jkf._fit.objective import Objective
 from jkf._fit.optimum import with_optimum_derivative
@@ -18,6 +19,7 @@ from jkf._fit.uncertainty import Errors, errors
 from jkf._loop.sharding import is_explicitly_sharded, where_the_data_lie
 from jkf._model.arrays import concrete
 from jkf._model.base import BaseModel
+from jkf._model.nonlinear import DiscreteModel
 from jkf._model.results import result, static
 from jkf._model.shapes import COVARIANCES
 from jkf._model.status import warn
@@ -51,8 +53,8 @@ class FitResult:
 
     CODES: ClassVar = FitStatus
 
-    model: Any
-    params: Any
+    model: DiscreteModel
+    params: PyTree[Array]
     """The free fields by name, or the parameters of `fit_params`."""
     log_likelihood: Array
     """Summed over the series that share the model. It leaves out any penalty."""
@@ -78,7 +80,9 @@ class FitResult:
         path, scales = found.path, found.shape.scales
         x, loss = with_optimum_derivative(objective, path.x, path.value, scales)
         model, value = objective.model(x), objective.cost(x) - loss
-        status = refine_status(found.status, *jax.lax.stop_gradient((guess, model, objective.y)))
+        status = refine_status(
+            found.status, *jax.lax.stop_gradient((guess, model, jnp.asarray(objective.y)))
+        )
         size = jnp.sum((objective.effective(x) | found.at_bound).astype(x.dtype))
         return FitResult(
             model=model,
@@ -102,7 +106,7 @@ class FitResult:
         return _errors(self._objective, self._x, self._scales, self._at_bound)
 
     @property
-    def standard_errors(self) -> Any:
+    def standard_errors(self) -> PyTree[Array]:
         """Shaped like `params`, from the Hessian, which is computed on first use.
 
         Zero for a fixed entry, infinite for one that the data do not identify, and NaN for a

@@ -6,7 +6,7 @@ an ordinary point, where a logarithm would put it at the far end of a plateau.
 
 import dataclasses
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,12 +17,18 @@ from jkf._linalg import flow
 from jkf._linalg.factor import is_semidefinite, ldl, root
 from jkf._linalg.products import diagonal, eps, gram, identity, symmetrize
 from jkf._model.arrays import concrete, one_of
+from jkf._model.base import BaseModel
 from jkf._model.shapes import COVARIANCES
+from jkf._types import Numeric
 
 _JOINT = "Q, R and N"
 
+FieldStructure: TypeAlias = str | Numeric | None
+"""A word, a mask of the entries that are free, or None for the default."""
+Free: TypeAlias = str | Iterable[str] | Mapping[str, FieldStructure]
 
-def positive(x: Any) -> Array:
+
+def positive(x: Numeric) -> Array:
     """A positive number from any number, for `fit_params`: exp(x). Its inverse is `jnp.log`.
 
     >>> float(jkf.positive(0.0))
@@ -36,7 +42,7 @@ def _definite(cov: Array) -> Array:
     return cov * (1 + 4 * len(cov) * eps(cov) * identity(len(cov), cov))
 
 
-def covariance(factor: Any) -> Array:
+def covariance(factor: Numeric) -> Array:
     """A covariance from any square matrix, for `fit_params`: L Lᵀ, with L its lower triangle.
 
     Its inverse is `jnp.linalg.cholesky`. Entries above the diagonal have no effect.
@@ -112,7 +118,7 @@ class Part:
         return jnp.where(self.mask, full, given)
 
 
-def _read_mask(name: str, structure: Any, shape: tuple[int, ...]) -> np.ndarray:
+def _read_mask(name: str, structure: FieldStructure, shape: tuple[int, ...]) -> np.ndarray:
     if isinstance(structure, str):
         one_of(f"The structure of {name}", structure, ("full", "diagonal", "scale"))
         if structure == "diagonal" and len(shape) != 2:
@@ -129,7 +135,7 @@ def _read_mask(name: str, structure: Any, shape: tuple[int, ...]) -> np.ndarray:
     return mask.astype(bool)
 
 
-def _has_whole_blocks(mask: np.ndarray, given: Any) -> bool:
+def _has_whole_blocks(mask: np.ndarray, given: Array) -> bool:
     """Whether the free entries fill blocks that are uncorrelated with everything else."""
     touched = mask.any(axis=0)
     fixed = ~mask & np.logical_or.outer(touched, touched)
@@ -137,7 +143,7 @@ def _has_whole_blocks(mask: np.ndarray, given: Any) -> bool:
     return bool(((mask @ mask) == mask).all()) and (values is None or not values[..., fixed].any())
 
 
-def _read_part(model: Any, name: str, structure: Any) -> Part:
+def _read_part(model: BaseModel, name: str, structure: FieldStructure) -> Part:
     one_of("Each name in free", name, model.ARRAYS)
     given, varies = vars(model)[name], name in model.varying
     if given is None or isinstance(given, str):
@@ -157,7 +163,7 @@ def _read_part(model: Any, name: str, structure: Any) -> Part:
     return Part(name, kind, shape, tuple(mask.ravel().tolist()))
 
 
-def read_free(free: Any) -> dict[str, Any]:
+def read_free(free: Free) -> dict[str, FieldStructure]:
     """The structure of each free field, None for the default."""
     if isinstance(free, str):
         return {free: None}
@@ -166,9 +172,10 @@ def read_free(free: Any) -> dict[str, Any]:
     return dict(free) if isinstance(free, Mapping) else dict.fromkeys(free)
 
 
-def _field(model: Any, name: str) -> Array:
+def _field(model: BaseModel, name: str) -> Array:
     if name == _JOINT:
-        return jnp.block([[model.Q, model.N], [model.N.T, model.R]])
+        q, n, r = (vars(model)[name] for name in "QNR")
+        return jnp.block([[q, n], [n.T, r]])
     return vars(model)[name]
 
 
@@ -180,7 +187,7 @@ class FreeFields:
     names: tuple[str, ...]
 
     @staticmethod
-    def read(model: Any, free: Any) -> "FreeFields":
+    def read(model: BaseModel, free: Free) -> "FreeFields":
         parts = {name: _read_part(model, name, how) for name, how in read_free(free).items()}
         names = tuple(parts)
         noises = [parts[name] for name in "QRN" if name in parts and name not in model.varying]
@@ -198,10 +205,12 @@ class FreeFields:
     def are_covariances(self) -> bool:
         return all(part.name in (*COVARIANCES, "N", _JOINT) for part in self.parts)
 
-    def start(self, model: Any) -> list[Array]:
+    def start(self, model: BaseModel) -> list[Array]:
         return [part.start(_field(model, part.name)) for part in self.parts]
 
-    def build(self, numbers: list[Array], model: Any, movable: Array | None = None) -> Any:
+    def build(
+        self, numbers: list[Array], model: BaseModel, movable: Array | None = None
+    ) -> BaseModel:
         """A part without any `movable` number stays as it is given, bit for bit."""
         fields, first = {}, 0
         for part, own in zip(self.parts, numbers, strict=True):
@@ -216,7 +225,7 @@ class FreeFields:
             fields |= {"Q": joint[:k, :k], "N": joint[:k, k:], "R": joint[k:, k:]}
         return model._with(**fields)
 
-    def admits(self, model: Any) -> Array:
+    def admits(self, model: BaseModel) -> Array:
         """Whether the covariances are valid where their construction does not see to that."""
         doubtful = [part.name for part in self.parts if part.kind == "entries"]
         if vars(model).get("N") is not None and not set("QRN") & set(model.varying):

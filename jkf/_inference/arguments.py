@@ -1,6 +1,7 @@
 """What a user passed to a call on a whole series, checked."""
 
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,19 +10,23 @@ from jkf._inference.state import State, check_state
 from jkf._loop.sharding import as_automatic
 from jkf._model import data
 from jkf._model.arrays import concrete, one_of
+from jkf._model.dtypes import Numbers
 from jkf._model.labels import check_same_times
+from jkf._model.nonlinear import DiscreteModel
+from jkf._model.shapes import PerStep
 from jkf._steps.conditioning import FORMS
+from jkf._types import Numeric
 
 
 class Arguments(NamedTuple):
     """What a user passed, checked. Any part may have batch axes."""
 
-    model: Any
-    y: Any
-    u: Any = None
+    model: DiscreteModel
+    y: Numbers
+    u: Numbers | None = None
     state: State | None = None
-    gate: Any = None
-    gain: Any = None
+    gate: Numbers | None = None
+    gain: Numbers | PerStep | None = None
 
 
 def read_form(form: str | None, state: State | None = None) -> str:
@@ -29,11 +34,11 @@ def read_form(form: str | None, state: State | None = None) -> str:
 
 
 def read_arguments(
-    model: Any,
-    y: Any,
-    u: Any,
-    state: Any = None,
-    gate: Any = None,
+    model: DiscreteModel,
+    y: Numeric,
+    u: Numeric | None,
+    state: State | None = None,
+    gate: Numeric | None = None,
     *,
     ahead: int = 0,
     needs_cov: bool = True,
@@ -47,7 +52,7 @@ def read_arguments(
     data.check_steps(model, steps, counted)
     if state is not None:
         check_state(model, state, needs_cov)
-        explained = state._revealed and concrete(state._revealed[1].explained)
+        explained = state._noise_estimate and concrete(state._noise_estimate[1].explained)
         if explained is not None and np.any(explained):
             raise ValueError(
                 "state has been updated but not predicted, and with correlated noise that "
@@ -58,3 +63,23 @@ def read_arguments(
         check_same_times(*given)
     model = model._as_of_now(u)
     return Arguments(*as_automatic((model, y, u, state)), gate_limits(gate, y.shape[-1]))  # type: ignore[call-arg]
+
+
+def check_parallel(arguments: Arguments, form: str) -> None:
+    model, state = arguments.model, arguments.state
+    obstacles = {
+        "gate, where each step's verdict depends on all before": arguments.gate is not None,
+        "gain": arguments.gain is not None,
+        "form='sqrt', as it combines covariances": form == "sqrt",
+        "a diffuse prior": any(model.diffuse) if state is None else state._diffuse is not None,
+        "a nonlinear model": "F" not in vars(model),
+    }
+    for obstacle in (name for name, applies in obstacles.items() if applies):
+        raise ValueError(f"parallel=True cannot be used with {obstacle}. Use parallel=False.")
+
+
+def read_keep(keep: str | Iterable[str] | None, choices: Collection[str]) -> tuple[str, ...]:
+    if keep is None:
+        return tuple(choices)
+    names = keep if isinstance(keep, Iterable) and not isinstance(keep, str) else [keep]
+    return tuple(sorted({one_of("each name in keep", name, choices) for name in names}))

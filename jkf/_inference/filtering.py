@@ -2,84 +2,79 @@
 
 from collections.abc import Iterable
 from functools import partial
-from typing import Any
 
 import jax
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
-from jkf._inference.arguments import Arguments, read_arguments, read_form
-from jkf._inference.forward_pass import forward_pass
-from jkf._inference.parallel import check_parallel, parallel_pass
-from jkf._inference.per_step import PER_STEP
-from jkf._inference.problem import Problem, announce, for_each_series
-from jkf._inference.state import State, nothing_revealed
-from jkf._inference.tally import Verdict
-from jkf._loop.dispatch import run_job
-from jkf._loop.recursion import Runner
-from jkf._model.arrays import one_of
+from jkf._inference.arguments import Arguments, check_parallel, read_arguments, read_form, read_keep
+from jkf._inference.series import announce, for_each_series
+from jkf._inference.state import State, no_noise_estimate
+from jkf._loop.plan import Plan
 from jkf._model.data import read_gain
+from jkf._model.nonlinear import DiscreteModel
 from jkf._model.results import result
+from jkf._model.shapes import FieldLike
+from jkf._passes.forward import forward_pass
+from jkf._passes.parallel import parallel_pass
+from jkf._passes.per_step import PER_STEP
+from jkf._passes.problem import Problem, by_plan
+from jkf._passes.totals import Verdict
 from jkf._steps.update import Moments
+from jkf._types import ABSENT, Numeric
 
 
 @result
 class FilterResult:
     """What `filter` returns. Batch axes come first; a field left out by `keep` is None."""
 
-    mean: Any
+    mean: Float[Array, "*batch steps states"]
     """(T, n): the state at step t, given the measurements up to t."""
-    cov: Any
+    cov: Float[Array, "*batch steps states states"]
     """(T, n, n). Infinite along directions that are still diffuse."""
-    predicted_mean: Any
+    predicted_mean: Float[Array, "*batch steps states"]
     """(T, n): the state at step t, given the measurements before t."""
-    predicted_cov: Any
-    innovation: Any
+    predicted_cov: Float[Array, "*batch steps states states"]
+    innovation: Float[Array, "*batch steps sensors"]
     """(T, m): y less its prediction. NaN where y is missing."""
-    innovation_cov: Any
+    innovation_cov: Float[Array, "*batch steps sensors sensors"]
     """(T, m, m): H P Hᵀ + R, of all channels, observed or not."""
-    gain: Any
+    gain: Float[Array, "*batch steps states sensors"]
     """(T, n, m): P Hᵀ S⁻¹. Zero in the columns of missing channels."""
-    nis: Any
+    nis: Float[Array, "*batch steps"]
     """(T,): the normalised innovation squared of the observed channels; 0 if there are none."""
-    rejected: Any
+    rejected: Bool[Array, "*batch steps"]
     """(T,): whether the gate rejected the step."""
-    log_likelihood: Any
+    log_likelihood: Float[Array, "*batch"]
     """None under a fixed gain, whose innovations are not independent."""
-    status: Array
+    status: Int[Array, "*batch"]
     failed_step: Array
     """The step at which `status` arose, or -1."""
     state: State
     """The prediction for step T. Pass it as `state=` to go on."""
 
 
-def read_keep(keep: str | Iterable[str] | None) -> tuple[str, ...]:
-    if keep is None:
-        return tuple(PER_STEP)
-    names = keep if isinstance(keep, Iterable) and not isinstance(keep, str) else [keep]
-    return tuple(sorted({one_of("each name in keep", name, PER_STEP) for name in names}))
-
-
-def _needs_cov(keep: tuple[str, ...], gate: Any, gain: Any) -> bool:
+def _needs_cov(keep: tuple[str, ...], gate: object, gain: object) -> bool:
     means = {"mean", "predicted_mean", "innovation", "gain", "rejected"}
     return gain is None or gate is not None or not means.issuperset(keep)
 
 
 def _job(
-    form: str, keep: tuple[str, ...], run: Runner | None, problem: Problem
+    form: str, keep: tuple[str, ...], plan: Plan | None, problem: Problem
 ) -> tuple[FilterResult, Array]:
-    """The result and its losses. Without a runner, the pass is parallel."""
+    """The result and its losses. Without a plan, the pass is parallel."""
     fields = problem.constant | problem.varying
     if not _needs_cov(keep, problem.gate, fields.gain):
-        problem = problem._replace(start=Moments(problem.start.mean, None))
-    one_pass = partial(forward_pass, run) if run else parallel_pass
+        problem = problem._replace(start=Moments(problem.start.mean, ABSENT))
+    one_pass = partial(forward_pass, plan) if plan else parallel_pass
     out = one_pass(problem, form, lambda step: {name: PER_STEP[name](step) for name in keep})
-    revealed = nothing_revealed(fields, out.ahead.mean)
+    noise_estimate = no_noise_estimate(fields, out.ahead.mean)
     return FilterResult(
-        **{name: out.records.get(name) for name in PER_STEP},
-        log_likelihood=out.log_likelihood if fields.gain is None else None,
+        **{name: out.records.get(name, ABSENT) for name in PER_STEP},
+        log_likelihood=out.log_likelihood if fields.gain is None else ABSENT,
         status=out.verdict.status,
         failed_step=out.verdict.failed_step,
-        state=State._of(out.ahead, out.status_ahead, revealed, out.lingering, form),
+        state=State._of(out.ahead, out.status_ahead, noise_estimate, out.lingering, form),
     ), out.verdict.losses
 
 
@@ -88,7 +83,7 @@ def _run(
     arguments: Arguments, form: str, keep: tuple[str, ...], parallel: bool
 ) -> tuple[FilterResult, Array]:
     job = partial(_job, form, keep)
-    solve = partial(job, None) if parallel else partial(run_job, job, share_gains=True)
+    solve = partial(job, None) if parallel else partial(by_plan, job)
     return for_each_series(solve, arguments)
 
 
@@ -96,7 +91,7 @@ def run_filter(arguments: Arguments, form: str, keep: tuple[str, ...]) -> Filter
     return _run(arguments, form, keep, False)[0]
 
 
-def with_gain(arguments: Arguments, gain: Any, steps: int) -> Arguments:
+def with_gain(arguments: Arguments, gain: FieldLike | None, steps: int) -> Arguments:
     if gain is None:
         return arguments
     model, state = arguments.model, arguments.state
@@ -106,14 +101,14 @@ def with_gain(arguments: Arguments, gain: Any, steps: int) -> Arguments:
 
 
 def filter(
-    model: Any,
-    y: Any,
-    u: Any = None,
+    model: DiscreteModel,
+    y: Numeric,
+    u: Numeric | None = None,
     *,
     form: str | None = None,
     keep: str | Iterable[str] | None = None,
-    gate: Any = None,
-    gain: Any = None,
+    gate: Numeric | None = None,
+    gain: FieldLike | None = None,
     parallel: bool = False,
     state: State | None = None,
 ) -> FilterResult:
@@ -142,7 +137,7 @@ def filter(
     >>> print(jkf.filter(model, [1.0, 2.0, 3.0]).mean[:, 0].round(4))
     [0.5    1.4    2.3846]
     """
-    keep = read_keep(keep)
+    keep = read_keep(keep, PER_STEP)
     arguments = read_arguments(model, y, u, state, gate, needs_cov=_needs_cov(keep, gate, gain))
     arguments, form = with_gain(arguments, gain, arguments.y.shape[-2]), read_form(form, state)
     if parallel:

@@ -1,77 +1,95 @@
 """Forecasts beyond the end of a series."""
 
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
 
 from jkf._inference.arguments import Arguments, read_arguments, read_form
-from jkf._inference.forward_pass import forward_pass
-from jkf._inference.per_step import PER_STEP, expected_measurement
-from jkf._inference.problem import Problem, announce, for_each_series
+from jkf._inference.series import announce, for_each_series
 from jkf._inference.state import State
-from jkf._inference.tally import Verdict, worse
-from jkf._loop.dispatch import run_job
-from jkf._loop.recursion import Runner
+from jkf._linalg.products import as_mask
+from jkf._loop.plan import Plan
 from jkf._model.arrays import as_count
+from jkf._model.nonlinear import DiscreteModel
 from jkf._model.results import result
+from jkf._model.status import Loss
+from jkf._passes.forward import forward_pass, nothing
+from jkf._passes.per_step import PER_STEP, expected_measurement
+from jkf._passes.problem import Problem, by_plan
+from jkf._passes.totals import Verdict, worse
+from jkf._steps.diffuse import leans_on_null
 from jkf._steps.update import Step
+from jkf._types import Numeric
 
 
 @result
 class Forecast:
     """What `forecast` returns. Row 0 is the first step after the data."""
 
-    mean: Array
+    mean: Float[Array, "*batch ahead states"]
     """(steps, n)."""
+    cov: Float[Array, "*batch ahead states states"]
+    measurement_mean: Float[Array, "*batch ahead sensors"]
+    """(steps, m)."""
+    measurement_cov: Float[Array, "*batch ahead sensors sensors"]
+    """(steps, m, m), measurement noise included."""
+    status: Int[Array, "*batch"]
+
+
+class _Future(NamedTuple):
+    mean: Array
     cov: Array
     measurement_mean: Array
-    """(steps, m)."""
     measurement_cov: Array
-    """(steps, m, m), measurement noise included."""
-    status: Array
+    doubtful: Array
 
 
-def _record(step: Step) -> tuple[Array, ...]:
+def _record(step: Step) -> _Future:
     mean, cov = (PER_STEP[name](step) for name in ("predicted_mean", "predicted_cov"))
-    return mean, cov, expected_measurement(step), PER_STEP["innovation_cov"](step)
+    s, diffuse = PER_STEP["innovation_cov"](step), step.gains.prior.diffuse
+    doubtful = jnp.array(False) if diffuse is None else leans_on_null(diffuse, step.fields.H, s)
+    return _Future(mean, cov, expected_measurement(step), s, doubtful)
 
 
-def _job(form: str, steps: int, run: Runner, problem: Problem) -> tuple[Forecast, Verdict]:
+def _job(form: str, steps: int, plan: Plan, problem: Problem) -> tuple[Forecast, Verdict]:
     """The future is steps whose measurements are missing."""
-    y = problem.varying.y
-    padded = jnp.concatenate([y, jnp.full((steps, y.shape[1]), jnp.nan, y.dtype)])
-    varying = problem.varying._replace(y=padded)
+    y, observed, rows = problem.varying.y, problem.varying.observed, ((0, steps), (0, 0))
+    varying = problem.varying._replace(
+        y=jnp.pad(y, rows), observed=jnp.pad(as_mask(observed), rows)
+    )
     past = jax.tree.map(lambda field: field[: len(y)], varying)
     future = jax.tree.map(lambda field: field[len(y) :], varying)
-    now = forward_pass(run, problem._replace(varying=past), form)
+    now = forward_pass(plan, problem._replace(varying=past), form, nothing)
     ahead = problem._replace(varying=future, start=now.ahead, status=now.status_ahead, gate=None)
-    later = forward_pass(run, ahead, form, _record)
-    status = worse(now.verdict.status, later.verdict.status)
+    later = forward_pass(plan, ahead, form, _record)
+    *moments, doubtful = later.records
+    own = later.verdict.with_loss(
+        Loss.DIFFUSE, jnp.any(doubtful), jnp.argmax(doubtful).astype(jnp.int32)
+    )
+    status = worse(now.verdict.status, own.status)
     new = status != now.verdict.status
-    failed_step = jnp.where(new, len(y) + later.verdict.failed_step, now.verdict.failed_step)
-    verdict = Verdict(status, failed_step, now.verdict.losses | later.verdict.losses)
-    return Forecast(*later.records, status=status), verdict  # type: ignore[misc]
+    failed_step = jnp.where(new, len(y) + own.failed_step, now.verdict.failed_step)
+    verdict = Verdict(status, failed_step, now.verdict.losses | own.losses)
+    return Forecast(*moments, status=status), verdict  # type: ignore[misc]
 
 
 @partial(jax.jit, static_argnames=("form", "steps"))
 def _run(arguments: Arguments, form: str, steps: int) -> tuple[Forecast, Verdict]:
-    def solve(problem: Problem) -> Any:
-        return run_job(partial(_job, form, steps), problem)
-
-    return for_each_series(solve, arguments)
+    return for_each_series(partial(by_plan, partial(_job, form, steps)), arguments)
 
 
 def forecast(
-    model: Any,
-    y: Any,
-    u: Any = None,
+    model: DiscreteModel,
+    y: Numeric,
+    u: Numeric | None = None,
     *,
     steps: int,
     form: str | None = None,
-    gate: Any = None,
+    gate: Numeric | None = None,
     state: State | None = None,
 ) -> Forecast:
     """Filter `y`, then predict the states and measurements of the next `steps` steps.

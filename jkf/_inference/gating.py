@@ -1,19 +1,21 @@
 """The chi-squared limits of a validation gate."""
 
-from typing import Any
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.scipy.special import gammainc
 from scipy.special import chdtri
 
 from jkf._linalg import flow
 from jkf._model.arrays import as_array, concrete
+from jkf._model.dtypes import Numbers
+from jkf._types import Index, Numeric
 
 
-def _traced_quantiles(probability: Any, freedoms: np.ndarray) -> Any:
-    def halve(_: Any, bounds: tuple[Any, Any]) -> tuple[Any, Any]:
+def _traced_quantiles(probability: Array, freedoms: np.ndarray) -> Array:
+    def halve(_: Index, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bounds[0] + bounds[1]) / 2
         below = gammainc(half, middle / 2) < probability
         return jnp.where(below, middle, bounds[0]), jnp.where(below, bounds[1], middle)
@@ -23,7 +25,7 @@ def _traced_quantiles(probability: Any, freedoms: np.ndarray) -> Any:
     return jnp.where(probability < 1, upper, jnp.inf)
 
 
-def chi_squared_quantiles(name: str, probability: Any, most: int) -> Any:
+def chi_squared_quantiles(name: str, probability: Numeric, most: int) -> Numbers:
     """The quantiles for 1 to `most` degrees of freedom."""
     given = as_array(name, probability)
     known, freedoms = concrete(given), np.arange(1, most + 1)
@@ -33,14 +35,14 @@ def chi_squared_quantiles(name: str, probability: Any, most: int) -> Any:
             f"but it is {probability}."
         )
     if known is None:
-        return _traced_quantiles(lax.stop_gradient(given), freedoms)
+        return _traced_quantiles(lax.stop_gradient(jnp.asarray(given)), freedoms)
     return chdtri(freedoms, 1 - float(known))
 
 
-def gate_limits(gate: Any, sensors: int) -> Any:
+def gate_limits(gate: Numeric | None, sensors: int) -> Numbers | None:
     """The largest NIS to accept with 0, 1, ..., `sensors` degrees of freedom."""
     if gate is None:
         return None
     limits = chi_squared_quantiles("gate", gate, sensors)
-    xp: Any = np if isinstance(limits, np.ndarray) else jnp
+    xp: ModuleType = np if isinstance(limits, np.ndarray) else jnp
     return xp.concatenate([xp.full(1, np.inf, limits.dtype), limits])

@@ -1,22 +1,25 @@
 """The log-likelihood, and the rule that gives it the closed-form gradient."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jaxtyping import PyTree
 
 from jkf._inference.arguments import Arguments, read_arguments, read_form
-from jkf._inference.forward_pass import Outcome, forward_pass
-from jkf._inference.problem import Problem, announce, for_each_series
-from jkf._inference.score import Score, scored_pass
+from jkf._inference.series import announce, for_each_series
 from jkf._inference.state import State
-from jkf._inference.tally import Verdict
-from jkf._linalg.derivatives import custom_jvp
-from jkf._loop.dispatch import jvp_of_moving, run_job
-from jkf._loop.recursion import Runner, run_every_step
+from jkf._linalg.derivatives import custom_jvp, jvp_of_moving
+from jkf._loop.plan import Plan
+from jkf._model.nonlinear import DiscreteModel
+from jkf._passes.forward import Outcome, forward_pass, nothing
+from jkf._passes.problem import Problem, by_plan
+from jkf._passes.score import Score, scored_pass
+from jkf._passes.totals import Verdict
+from jkf._types import Numeric
 
 
 class Likelihood(NamedTuple):
@@ -32,49 +35,58 @@ class Likelihood(NamedTuple):
         return self.verdict.status
 
 
-def _value_job(form: str, run: Runner, problem: Problem) -> Likelihood:
-    return Likelihood.of(forward_pass(run, problem, form))
+def _value_job(form: str, plan: Plan, problem: Problem) -> Likelihood:
+    return Likelihood.of(forward_pass(plan, problem, form, nothing))
 
 
 def _score_job(
-    form: str, wanted: frozenset[str], run: Runner, problem: Problem
+    form: str, wanted: frozenset[str], plan: Plan, problem: Problem
 ) -> tuple[Likelihood, Score]:
-    out, score = scored_pass(run, problem, form, wanted)
+    out, score = scored_pass(plan, problem, form, wanted)
     return Likelihood.of(out), score
 
 
-@partial(custom_jvp, nondiff_argnums=(0,))
+def _through_the_loop(form: str, problem: Problem) -> Likelihood:
+    return by_plan(partial(_value_job, form), problem)
+
+
+_in_closed_form = custom_jvp(_through_the_loop, nondiff_argnums=(0,))
+
+
 def _likelihood(form: str, problem: Problem) -> Likelihood:
-    return run_job(partial(_value_job, form), problem, share_gains=True)
+    """The closed form leaves out how a linearisation moves."""
+    return (_in_closed_form if problem.functions is None else _through_the_loop)(form, problem)
 
 
-def _moves(tangent: Any) -> bool:
+def _moves(tangent: PyTree) -> bool:
     return any(not isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangent))
 
 
-def _differentiate(form: str, primals: Any, tangents: Any) -> tuple[Likelihood, Likelihood]:
+def _differentiate(
+    form: str, primals: tuple[Problem], tangents: tuple[Problem]
+) -> tuple[Likelihood, Likelihood]:
     (problem,), (change,) = primals, tangents
     fields, start = change.constant | change.varying, change.start
-    if problem.functions is not None or _moves((start.spread.diffuse, start.evidence)):
-        # The closed form leaves out how a linearisation moves, or what an earlier call knew of δ.
-        plain = partial(_value_job, form, run_every_step)
-        return _likelihood(form, problem), jvp_of_moving(plain, problem, change)[1]
+    if _moves((start.covariance.diffuse, start.evidence)):
+        # It also leaves out what an earlier call knew of δ.
+        return jvp_of_moving(partial(_through_the_loop, form), problem, change)
 
     wanted = frozenset(name for name in fields.present() if _moves(getattr(fields, name)))
-    out, score = run_job(partial(_score_job, form, wanted), problem)
-    pairs = [
+    out, score = by_plan(partial(_score_job, form, wanted), problem)
+    pairs: list[tuple[PyTree, PyTree]] = [
         *zip(score.constant | score.varying, fields, strict=True),
         (score.mean, start.mean),
-        (score.cov, start.spread.cov),
+        (score.cov, start.covariance.cov),
     ]
-    slope = sum(jnp.sum(own * tangent) for own, tangent in pairs if _moves(tangent))
+    terms = [jnp.sum(own * tangent) for own, tangent in pairs if _moves(tangent)]
+    slope = sum(terms, jnp.zeros_like(out.value))
     # A gradient is as void as its value.
     slope *= jnp.where(jnp.isfinite(out.value), jnp.ones_like(out.value), jnp.nan)
     fixed = jax.tree.map(partial(zero_from_primal, symbolic_zeros=True), out.verdict)
     return out, Likelihood(slope, fixed)  # type: ignore[arg-type]
 
 
-_likelihood.defjvp(_differentiate, symbolic_zeros=True)
+_in_closed_form.defjvp(_differentiate, symbolic_zeros=True)
 
 
 @partial(jax.jit, static_argnames="form")
@@ -83,12 +95,12 @@ def run_likelihood(arguments: Arguments, form: str) -> Likelihood:
 
 
 def log_likelihood(
-    model: Any,
-    y: Any,
-    u: Any = None,
+    model: DiscreteModel,
+    y: Numeric,
+    u: Numeric | None = None,
     *,
     form: str | None = None,
-    gate: Any = None,
+    gate: Numeric | None = None,
     state: State | None = None,
 ) -> Array:
     """log p(y) of each series, storing nothing per step. The arguments are those of `filter`.

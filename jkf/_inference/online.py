@@ -1,56 +1,51 @@
 """One step at a time, for those who own the loop."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from jkf._inference.arguments import read_form
-from jkf._inference.forward_pass import checked, with_diffuse_part
 from jkf._inference.gating import gate_limits
-from jkf._inference.per_step import PER_STEP
-from jkf._inference.problem import announce, in_one_dtype
-from jkf._inference.state import (
-    State,
-    check_state,
-    in_form,
-    nothing_revealed,
-    prior_moments,
-    prior_status,
-)
-from jkf._inference.tally import Lingering, Tally, Verdict, worse
+from jkf._inference.series import announce, in_one_dtype
+from jkf._inference.state import State, check_state, no_noise_estimate
 from jkf._linalg.factor import triangularize
 from jkf._linalg.products import mv
 from jkf._loop.batching import over_batch
 from jkf._model import data
 from jkf._model.fields import Fields, split_fields
-from jkf._model.nonlinear import functions_of
+from jkf._model.nonlinear import DiscreteModel, functions_of
 from jkf._model.results import result
 from jkf._model.status import Status, report
+from jkf._passes.forward import checked, with_diffuse_part
+from jkf._passes.per_step import PER_STEP
+from jkf._passes.prior import in_form, prior_moments, prior_status
+from jkf._passes.totals import Lingering, Totals, Verdict, worse
 from jkf._steps import forward
 from jkf._steps.anchor import anchored
 from jkf._steps.linearize import with_status
 from jkf._steps.update import Context, move, take_measurement
+from jkf._types import ABSENT, Numeric
 
 
 @result
 class UpdateResult:
     """What one `update` saw. The fields mean what they do in `FilterResult`."""
 
-    innovation: Array
-    innovation_cov: Array
-    gain: Array
-    nis: Array
-    rejected: Array
-    log_likelihood: Array
+    innovation: Float[Array, "*batch sensors"]
+    innovation_cov: Float[Array, "*batch sensors sensors"]
+    gain: Float[Array, "*batch states sensors"]
+    nis: Float[Array, "*batch"]
+    rejected: Bool[Array, "*batch"]
+    log_likelihood: Float[Array, "*batch"]
     """Of this measurement, given the earlier ones."""
-    status: Array
+    status: Int[Array, "*batch"]
     """Of this update alone."""
 
 
-def _check(model: Any, state: State) -> None:
+def _check(model: DiscreteModel, state: State) -> None:
     data.check_model(model)
     check_state(model, state)
     if model.varying:
@@ -60,20 +55,20 @@ def _check(model: Any, state: State) -> None:
         )
 
 
-def _init_one(form: str, model: Any) -> State:
+def _init_one(form: str, model: DiscreteModel) -> State:
     first, status = prior_moments(model)
-    status = jnp.maximum(status, prior_status(first.spread))
-    first = first._replace(spread=in_form(first.spread, form))
-    revealed = nothing_revealed(model, first.mean)
-    return State._of(first, status, revealed, Lingering.none(first.mean), form)
+    status = jnp.maximum(status, prior_status(first.covariance))
+    first = first._replace(covariance=in_form(first.covariance, form))
+    noise_estimate = no_noise_estimate(model, first.mean)
+    return State._of(first, status, noise_estimate, Lingering.none(first.mean), form)
 
 
 @partial(jax.jit, static_argnames="form")
-def _init(model: Any, form: str) -> State:
+def _init(model: DiscreteModel, form: str) -> State:
     return over_batch(partial(_init_one, form), model=(in_one_dtype(model, None)[0], None))
 
 
-def init(model: Any, *, form: str = "joseph") -> State:
+def init(model: DiscreteModel, *, form: str = "joseph") -> State:
     """The state at the first measurement, before it is seen. Later steps keep its `form`.
 
     >>> jkf.init(jkf.Model(F=0.6, H=1.0, Q=0.64, R=1.0, P0="stationary")).cov.round(6).tolist()
@@ -85,41 +80,45 @@ def init(model: Any, *, form: str = "joseph") -> State:
     return state
 
 
-def _update_one(model: Any, state: State, y: Array, u: Any, gate: Any) -> Any:
-    fields = split_fields(model)[0]._replace(y=y, u=u)
+def _update_one(
+    model: DiscreteModel, state: State, y: Array, u: Array | None, gate: Array | None
+) -> tuple[State, UpdateResult, Array]:
+    fields = split_fields(model)[0]._replace(y=y, u=u, observed=~jnp.isnan(y))
     context, prior = Context(fields, gate=gate, functions=functions_of(model)), state._moments()
     if context.functions is None:
-        prior = prior._replace(spread=anchored(prior.spread, fields, Fields()))
+        prior = prior._replace(covariance=anchored(prior.covariance, fields, Fields()))
     step = take_measurement(state.form, context, prior, fields)
-    gains, tolerance = checked(step.gains, step.fields | fields._replace(N=None), {"R"})
+    gains, tolerance = checked(step.gains, step.fields | fields._replace(N=ABSENT), {"R"})
     step, now = step._replace(gains=gains, tolerance=tolerance), step.posterior
-    tally = Tally.start(forward.worst(), y, state._lingering, gate is not None).add(step, 0, gate)
-    tally = with_diffuse_part(tally, prior, now).closed(now.mean, 0)
-    verdict = tally.verdict(forward.worst())
+    totals = Totals.start(forward.worst(), y, state._lingering, gate is not None).add(step, 0, gate)
+    totals = with_diffuse_part(totals, prior, now).closed(now.mean, 0)
+    verdict = totals.verdict(forward.worst())
 
-    if now.spread.factor is not None:
-        factor = triangularize(lax.stop_gradient(now.spread.factor))
-        now = now._replace(spread=now.spread._replace(factor=factor))
-    revealed = None if fields.N is None else (step.update.noise_mean, step.gains.coupling)
-    if state._revealed is not None:
+    if now.covariance.factor is not None:
+        factor = triangularize(lax.stop_gradient(now.covariance.factor))
+        now = now._replace(covariance=now.covariance._replace(factor=factor))
+    noise_estimate = None if fields.N is None else (step.update.noise_mean, step.gains.coupling)
+    if state._noise_estimate is not None:
         # What earlier sensors said of the noise shifts with the state that they measured.
-        noise_mean, coupling = state._revealed
+        noise_mean, coupling = state._noise_estimate
         earlier = (noise_mean - mv(coupling.feedback, now.mean - prior.mean), coupling)
-        revealed = earlier if revealed is None else jax.tree.map(jnp.add, earlier, revealed)
+        noise_estimate = (
+            earlier if noise_estimate is None else jax.tree.map(jnp.add, earlier, noise_estimate)
+        )
 
-    status, lingering = worse(state.status, verdict.status), tally.lingering(state._lingering)
+    status, lingering = worse(state.status, verdict.status), totals.lingering(state._lingering)
     names = ("innovation", "innovation_cov", "gain", "nis", "rejected")
     seen = {name: PER_STEP[name](step) for name in names}
     return (
-        State._of(now, status, revealed, lingering, state.form),
-        UpdateResult(**seen, log_likelihood=tally.log_likelihood, status=verdict.status),
+        State._of(now, status, noise_estimate, lingering, state.form),
+        UpdateResult(**seen, log_likelihood=totals.log_likelihood, status=verdict.status),
         verdict.losses,
     )
 
 
 @jax.jit
 def _update(
-    model: Any, state: State, y: Any, u: Any, gate: Any
+    model: DiscreteModel, state: State, y: Array, u: Array | None, gate: Array | None
 ) -> tuple[State, UpdateResult, Array]:
     model, state, y, u = in_one_dtype(model, state, y, u)
     one = partial(_update_one, gate=None if gate is None else gate.astype(y.dtype))
@@ -127,7 +126,12 @@ def _update(
 
 
 def update(
-    model: Any, state: State, y: Any, u: Any = None, *, gate: Any = None
+    model: DiscreteModel,
+    state: State,
+    y: Numeric | None,
+    u: Numeric | None = None,
+    *,
+    gate: Numeric | None = None,
 ) -> tuple[State, UpdateResult]:
     """Take in one measurement, `(m,)`. The model may have other sensors at each call.
 
@@ -147,29 +151,29 @@ def update(
     return state, step
 
 
-def _predict_one(model: Any, state: State, u: Any) -> tuple[State, Array]:
-    fields = split_fields(model)[0]._replace(u=u, N=None)
-    context, revealed = (
+def _predict_one(model: DiscreteModel, state: State, u: Array | None) -> tuple[State, Array]:
+    fields = split_fields(model)[0]._replace(u=u, N=ABSENT)
+    context, noise_estimate = (
         Context(fields, functions=functions_of(model)),
-        state._revealed or (None, None),
+        state._noise_estimate or (None, None),
     )
-    ahead, _, fitted = move(context, state._moments(), revealed, fields)
-    finite = jnp.isfinite(jnp.sum(ahead.mean) + jnp.sum(ahead.spread.cov))
+    ahead, _, fitted = move(context, state._moments(), noise_estimate, fields)
+    finite = jnp.isfinite(jnp.sum(ahead.mean) + jnp.sum(ahead.covariance.cov))
     status = with_status(forward.worst((~finite, Status.NOT_FINITE)), fitted)
     status = jnp.maximum(status, forward.noise_status(fields, {"Q"}))
-    nothing = jax.tree.map(jnp.zeros_like, state._revealed)
+    nothing = jax.tree.map(jnp.zeros_like, state._noise_estimate)
     return State._of(
         ahead, worse(state.status, status), nothing, state._lingering, state.form
     ), status
 
 
 @jax.jit
-def _predict(model: Any, state: State, u: Any) -> tuple[State, Array]:
+def _predict(model: DiscreteModel, state: State, u: Array | None) -> tuple[State, Array]:
     model, state, u = in_one_dtype(model, state, u)
     return over_batch(_predict_one, model=(model, None), state=(state, None), u=(u, 1))
 
 
-def predict(model: Any, state: State, u: Any = None) -> State:
+def predict(model: DiscreteModel, state: State, u: Numeric | None = None) -> State:
     """Move the state one step ahead: m' = F m + B u, P' = F P Fᵀ + G Q Gᵀ.
 
     >>> model = jkf.Model(F=2.0, H=1.0, Q=1.0, R=1.0, P0=1.0)

@@ -5,35 +5,59 @@ errors are simulated, never the states, which an unstable model would blow up.
 """
 
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jkf._inference.arguments import Arguments, read_arguments, read_form
-from jkf._inference.problem import Problem, announce, for_each_series
-from jkf._inference.simulation import covariance_factor, noise_factors, read_key, standard_normals
-from jkf._inference.smoothing import judged, pass_back, traced_pass
-from jkf._inference.tally import Verdict
-from jkf._linalg.products import mv
+from jkf._inference.series import announce, for_each_series
+from jkf._inference.simulation import read_key
+from jkf._linalg.products import diagonal, mv
 from jkf._loop.batching import batch_shape
-from jkf._loop.recursion import run_every_step
+from jkf._loop.plan import Plan
 from jkf._model.arrays import as_count
-from jkf._model.fields import Fields
-from jkf._steps.backward import Trace
+from jkf._model.fields import OF_COVARIANCES, Fields
+from jkf._model.nonlinear import DiscreteModel
+from jkf._passes.problem import Problem, by_plan
+from jkf._passes.simulation import covariance_factor, noise_factors, standard_normals
+from jkf._passes.smoothing import smoothing_passes
+from jkf._passes.totals import Verdict
 from jkf._steps.update import Moments
+from jkf._types import Numeric
 
 
-def _smoothing_error(form: str, problem: Problem, traces: Trace, key: Array) -> Array:
+class _Smoothed(NamedTuple):
+    mean: Array
+    """NaN for a state that stays diffuse."""
+    linear: Fields
+    """The per-step fields that linearising made, and the channels that the gate let through."""
+    verdict: Verdict
+
+
+def _smoothed(form: str, plan: Plan, problem: Problem) -> _Smoothed:
+    out, back = smoothing_passes(plan, problem, form, ("mean", "cov"))
+    unknown = jnp.isinf(jax.vmap(diagonal)(back.moments.cov))
+    linear = out.records.linearized
+    if problem.gate is not None:
+        linear = linear._replace(observed=out.records.observed)
+    return _Smoothed(
+        jnp.where(unknown, jnp.nan, back.moments.mean), linear, back.judge(out.verdict)
+    )
+
+
+def _smoothed_mean(form: str, plan: Plan, problem: Problem) -> Array:
+    return smoothing_passes(plan, problem, form, ("mean",))[1].moments.mean
+
+
+def _smoothing_error(form: str, problem: Problem, linear: Fields, key: Array) -> Array:
     """The smoother's error where the truth stays at zero, and the noise acts on the estimate."""
-    (steps, m), (mean, spread, evidence) = problem.varying.y.shape, problem.start
+    (steps, m), (mean, covariance, evidence) = problem.varying.y.shape, problem.start
     n = len(mean)
     normals = standard_normals(key, n + steps * (n + m), mean.dtype)
-    constant, varying = (
-        Fields(**{name: getattr(fields, name) for name in "FHQRN"})
-        for fields in (problem.constant, problem.varying | traces.linearized)
-    )
+    constant = problem.constant.only(OF_COVARIANCES)
+    varying = (problem.varying | linear).only(OF_COVARIANCES | {"observed"})
 
     def noises(now: Fields, draws: Array) -> tuple[Array, Array]:
         fields = constant | now
@@ -42,14 +66,13 @@ def _smoothing_error(form: str, problem: Problem, traces: Trace, key: Array) -> 
 
     w, v = jax.vmap(noises)(varying, normals[n:].reshape(steps, n + m))
     simulated = problem._replace(
-        constant=constant._replace(**dict.fromkeys(varying.present())),
-        varying=varying._replace(state_offset=-w, y=v, observed=traces.observed),
-        start=Moments(-mv(covariance_factor(spread.cov), normals[:n]), spread, evidence),
+        constant=constant.without(varying.present()),
+        varying=varying._replace(state_offset=-w, y=v),
+        start=Moments(-mv(covariance_factor(covariance.cov), normals[:n]), covariance, evidence),
         gate=None,
         functions=None,
     )
-    out = traced_pass(run_every_step, form, simulated)
-    return pass_back(run_every_step, simulated, out)[0].mean
+    return by_plan(partial(_smoothed_mean, form), simulated)
 
 
 @partial(jax.jit, static_argnames=("form", "draws"))
@@ -58,26 +81,24 @@ def _sample(key: Array, arguments: Arguments, form: str, draws: int) -> tuple[Ar
     batch = batch_shape(model=(model, None), y=(y, 2), u=(u, 2))
 
     def one(problem: Problem, keys: Array) -> tuple[Array, Verdict]:
-        out = traced_pass(run_every_step, form, problem, observed=True)
-        moments, lost_at = pass_back(run_every_step, problem, out)
-        errors = jax.vmap(partial(_smoothing_error, form, problem, out.records))(keys)
-        flat = jnp.isinf(jnp.diagonal(moments.cov, axis1=1, axis2=2))
-        draws = jnp.where(flat, jnp.nan, moments.mean)[None] + errors
-        return draws, judged(out.verdict, moments, lost_at)
+        mean, linear, verdict = by_plan(partial(_smoothed, form), problem)
+        return mean[None] + jax.vmap(partial(_smoothing_error, form, problem, linear))(
+            keys
+        ), verdict
 
     x, verdict = for_each_series(one, arguments, keys=(jax.random.split(key, (*batch, draws)), 1))
     return jnp.moveaxis(x, len(batch), 0), verdict
 
 
 def sample_posterior(
-    key: Any,
-    model: Any,
-    y: Any,
-    u: Any = None,
+    key: Array,
+    model: DiscreteModel,
+    y: Numeric,
+    u: Numeric | None = None,
     *,
     draws: int | None = None,
     form: str = "joseph",
-    gate: Any = None,
+    gate: Numeric | None = None,
 ) -> Array:
     """Draw trajectories `(T, n)` from p(x | y). `draws` adds a first axis.
 

@@ -1,42 +1,44 @@
 """The gains and covariances of a linear filter, which need no data."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
 
 from jkf._inference.arguments import Arguments, read_form
-from jkf._inference.forward_pass import forward_pass
-from jkf._inference.per_step import PER_STEP
-from jkf._inference.problem import Problem, announce, for_each_series
-from jkf._inference.tally import Verdict
+from jkf._inference.series import announce, for_each_series
 from jkf._linalg.products import mm
-from jkf._loop.dispatch import run_job
-from jkf._loop.recursion import Runner
+from jkf._loop.plan import Plan
 from jkf._model import data
 from jkf._model.arrays import as_array, as_count, common_dtype
 from jkf._model.labels import check_time_axis
+from jkf._model.linear import Model
 from jkf._model.results import result
+from jkf._passes.forward import forward_pass
+from jkf._passes.per_step import PER_STEP
+from jkf._passes.problem import Problem, by_plan
+from jkf._passes.totals import Verdict
 from jkf._steps.forward import predictor_gain
 from jkf._steps.update import Step
+from jkf._types import Numeric
 
 
 @result
 class Schedule:
     """What `gain_schedule` returns. The fields mean what they do in `FilterResult`."""
 
-    gain: Array
-    predictor_gain: Array
+    gain: Float[Array, "*batch steps states sensors"]
+    predictor_gain: Float[Array, "*batch steps states sensors"]
     """(T, n, m): the gain from an innovation to the next predicted mean."""
-    cov: Array
-    predicted_cov: Array
-    innovation_cov: Array
-    closed_loop: Array
+    cov: Float[Array, "*batch steps states states"]
+    predicted_cov: Float[Array, "*batch steps states states"]
+    innovation_cov: Float[Array, "*batch steps sensors sensors"]
+    closed_loop: Float[Array, "*batch steps states states"]
     """(T, n, n): F - predictor_gain H, which carries one prediction error to the next."""
-    status: Array
+    status: Int[Array, "*batch"]
 
     @property
     def poles(self) -> Array:
@@ -58,26 +60,26 @@ def _record(step: Step) -> dict[str, Array]:
     return kept | {"predictor_gain": ahead, "closed_loop": f - mm(ahead, h)}
 
 
-def _job(form: str, run: Runner, problem: Problem) -> tuple[Schedule, Verdict]:
+def _job(form: str, plan: Plan, problem: Problem) -> tuple[Schedule, Verdict]:
     # Data of zeros suit any model, once nothing drives its mean away from zero.
-    undriven = dict.fromkeys(("B", "D", "state_offset", "measurement_offset"))
+    undriven = {"B", "D", "state_offset", "measurement_offset"}
     problem = problem._replace(
-        constant=problem.constant._replace(**undriven),
-        varying=problem.varying._replace(**undriven),
+        constant=problem.constant.without(undriven),
+        varying=problem.varying.without(undriven),
         start=problem.start._replace(mean=jnp.zeros_like(problem.start.mean)),
     )
-    out = forward_pass(run, problem, form, _record)
+    out = forward_pass(plan, problem, form, _record)
     return Schedule(**out.records, status=out.verdict.status), out.verdict
 
 
 @partial(jax.jit, static_argnames="form")
-def _run(model: Any, observed: Array, form: str) -> tuple[Schedule, Verdict]:
+def _run(model: Model, observed: Array, form: str) -> tuple[Schedule, Verdict]:
     y = jnp.where(observed, 0, jnp.nan).astype(common_dtype(jax.tree.leaves(model)))
-    return for_each_series(partial(run_job, partial(_job, form)), Arguments(model, y))
+    return for_each_series(partial(by_plan, partial(_job, form)), Arguments(model, y))
 
 
 def gain_schedule(
-    model: Any, steps: int, *, observed: Any = None, form: str = "joseph"
+    model: Model, steps: int, *, observed: Numeric | None = None, form: str = "joseph"
 ) -> Schedule:
     """The filter's gains, covariances and poles over time.
 

@@ -12,9 +12,10 @@ JAX never looks inside a primitive, so this one is a primitive.
 
 from collections.abc import Callable, Sequence
 from functools import update_wrapper
-from typing import Generic, ParamSpec, TypeVar
+from typing import Generic, ParamSpec, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.core import ShapedArray, Tracer
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
@@ -22,7 +23,7 @@ from jax.extend.core import ClosedJaxpr, Effects, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from jkf._linalg import flow
-from jkf._linalg.rules import Autodiff, Formula, Rule, Tangents, nonzero
+from jkf._linalg.rules import Rule, Tangents, nonzero
 
 Args = ParamSpec("Args")
 Tree = TypeVar("Tree")
@@ -71,19 +72,35 @@ class custom_jvp(Generic[Args, Result]):
                 for dx in jax.tree.leaves(moved)
             ]
 
-        return jax.tree.unflatten(out_tree, _bind(jaxpr, Formula(jvp), leaves))
+        return jax.tree.unflatten(out_tree, _bind(jaxpr, Rule(jvp), leaves))
 
 
-def with_derivative_of(
-    plain: Callable[[Tree], Result], fast: Callable[[Tree], Result], argument: Tree
-) -> Result:
-    """`fast(argument)`, for which the equal `plain` stands in under any derivative."""
-    jaxpr, shapes = jax.make_jaxpr(fast, return_shape=True)(argument)
-    leaves, tree = jax.tree.flatten(argument)
-    rule = Autodiff(
-        jax.jit(lambda leaves: jax.tree.leaves(plain(jax.tree.unflatten(tree, leaves))))
-    )
-    return jax.tree.unflatten(jax.tree.structure(shapes), _bind(jaxpr, rule, leaves))
+def instantiated(tangent: Array | SymbolicZero) -> Array:
+    if isinstance(tangent, SymbolicZero):
+        return flow.varying_like(
+            jnp.zeros(tangent.shape, tangent.dtype), cast(ShapedArray, tangent.aval)
+        )
+    return tangent
+
+
+def has_a_rule(primitive: Primitive, *_: ShapedArray, **__: object) -> bool:
+    """As a policy of `jax.checkpoint`, it saves the results that such rules build on."""
+    return primitive is custom_jvp_p
+
+
+def jvp_of_moving(
+    function: Callable[[Tree], Result], primal: Tree, tangent: Tree
+) -> tuple[Result, Result]:
+    """`jax.jvp` in only those leaves whose tangent is not a symbolic zero."""
+    leaves, tree = jax.tree.flatten(primal)
+    tangents = jax.tree.leaves(tangent)
+    moving = {i: t for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero)}
+
+    def of_moving(moved: dict[int, Array]) -> Result:
+        own = [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return function(jax.tree.unflatten(tree, own))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))
 
 
 def _bind(jaxpr: ClosedJaxpr, rule: Rule, leaves: Sequence[Array]) -> list[Array]:

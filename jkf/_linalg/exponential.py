@@ -1,15 +1,17 @@
 """Exact steps of linear differential equations: a series over a short step, then doubling."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
 from jkf._linalg import flow
 from jkf._linalg.associative import Affine, Stretch
 from jkf._linalg.products import diagonal, identity, mm, sandwich, symmetrize
 from jkf._linalg.solve import solve
+from jkf._types import Index
 
 T = TypeVar("T")
 
@@ -20,7 +22,7 @@ _MOST_HALVINGS = 100
 def _integral(operator: Callable[[Array], Array], start: Array, h: Array) -> Array:
     """∫ exp(τ operator) start dτ over one short step, by Horner's rule."""
 
-    def nest(i: Any, total: Array) -> Array:
+    def nest(i: Index, total: Array) -> Array:
         return start + operator(total) * h / jnp.asarray(_TERMS - i, h.dtype)
 
     return h * flow.sweep(_TERMS - 1, nest, start)
@@ -38,7 +40,7 @@ def short_step(generator: Array, dt: Array) -> tuple[Array, Array]:
 def doubled(double: Callable[[T], T], value: T, times: Array) -> T:
     """`double` applied so many `times`, in a loop of fixed length that reverse mode can take."""
 
-    def step(i: Any, value: T) -> T:
+    def step(i: Index, value: T) -> T:
         return flow.cond(i < times, lambda: double(value), lambda: value)
 
     return flow.sweep(_MOST_HALVINGS, step, value)
@@ -62,7 +64,7 @@ def discretize(a: Array, q: Array, dt: Array) -> tuple[Array, Array, Array]:
     hold = _integral(lambda x: mm(a, x), eye, h)
     noise = _integral(lambda x: mm(a, x) + mm(x, a.T), q, h)
 
-    def double(state: Any) -> Any:
+    def double(state: PyTree[Array]) -> PyTree[Array]:
         f, change, hold, noise = state
         change = _change_of_square(f, change)
         squared = _with_change(mm(f, f), change)

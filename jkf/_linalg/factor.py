@@ -4,15 +4,16 @@ A pivot counts as zero when it is within the rounding error of the terms that ma
 result depends on units and no jitter is needed.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, jvp, lax
+from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jkf._linalg import flow
 from jkf._linalg.derivatives import custom_jvp
+from jkf._linalg.lapack import one_at_a_time
 from jkf._linalg.products import (
     diagonal,
     dot,
@@ -22,10 +23,13 @@ from jkf._linalg.products import (
     mm,
     mv,
     outer,
+    sandwich,
+    symmetrize,
     with_entry,
 )
+from jkf._types import Index
 
-SMALL = 15
+SMALL = 32
 """Up to this size, everything here is inline arithmetic. Beyond it, LAPACK is faster."""
 
 
@@ -50,14 +54,14 @@ class LDL(NamedTuple):
     """S = L diag(pivots) Lᵀ, with L unit lower triangular."""
 
     lower: Array
-    unmix: Array
+    decorrelation: Array
     """L⁻¹. It turns a vector of covariance S into uncorrelated entries."""
     pivots: Array
     """Their variances: exactly 0 for an entry that the earlier ones determine."""
 
     def inverse(self) -> Array:
         """S⁻¹, or a generalised inverse that leaves out the determined entries."""
-        return mm(self.unmix.T * reciprocal(self.pivots)[None, :], self.unmix)
+        return mm(self.decorrelation.T * reciprocal(self.pivots)[None, :], self.decorrelation)
 
     def factor(self) -> Array:
         """The lower triangular C with C Cᵀ = S."""
@@ -71,7 +75,7 @@ class LDL(NamedTuple):
         return deviations * mv(lacking, reciprocal(deviations))
 
 
-def _eliminate(state: LDL, i: Any, column: Array, pivot: Array) -> tuple[LDL, Array]:
+def _eliminate(state: LDL, i: Index, column: Array, pivot: Array) -> tuple[LDL, Array]:
     """Take entry i out of the later ones, whose covariances with it are in `column`."""
     later = np.arange(len(column), dtype=np.int32) > i
     multipliers = jnp.where(later, column * reciprocal(pivot), 0)
@@ -79,7 +83,7 @@ def _eliminate(state: LDL, i: Any, column: Array, pivot: Array) -> tuple[LDL, Ar
     own = multipliers[:size]
     return LDL(
         state.lower + outer(own, entry(identity(size, own), i)),
-        state.unmix - outer(own, entry(state.unmix, i)),
+        state.decorrelation - outer(own, entry(state.decorrelation, i)),
         with_entry(state.pivots, i, pivot),
     ), multipliers
 
@@ -89,12 +93,12 @@ def _untouched(floor: Array) -> LDL:
     return LDL(eye, eye, jnp.zeros_like(floor))
 
 
-def _above_floor(pivot: Array, state: LDL, i: Any, floor: Array) -> Array:
-    return jnp.where(pivot <= dot(entry(state.unmix, i) ** 2, floor), 0, pivot)
+def _above_floor(pivot: Array, state: LDL, i: Index, floor: Array) -> Array:
+    return jnp.where(pivot <= dot(entry(state.decorrelation, i) ** 2, floor), 0, pivot)
 
 
 def _ldl_by_elimination(s: Array, floor: Array) -> LDL:
-    def step(i: Any, carry: tuple[LDL, Array]) -> tuple[LDL, Array]:
+    def step(i: Index, carry: tuple[LDL, Array]) -> tuple[LDL, Array]:
         state, rest = carry
         row = entry(rest, i)
         pivot = _above_floor(entry(row, i), state, i, floor)
@@ -104,21 +108,30 @@ def _ldl_by_elimination(s: Array, floor: Array) -> LDL:
     return flow.sweep(len(s), step, (_untouched(floor), s))[0]
 
 
+def _cholesky(s: Array) -> Array:
+    return lax.linalg.cholesky(s, symmetrize_input=False)
+
+
 def _ldl_by_cholesky(s: Array) -> LDL:
-    factor = lax.linalg.cholesky(s, symmetrize_input=False)
+    factor = _cholesky(s)
     scale = diagonal(factor)
     lower = factor / scale[None, :]
-    unmix = solve_triangular(lower, identity(len(s), s), lower=True, unit_diagonal=True)
-    return LDL(lower, unmix, scale**2)
+    decorrelation = solve_triangular(lower, identity(len(s), s), lower=True, unit_diagonal=True)
+    return LDL(lower, decorrelation, scale**2)
 
 
 @custom_jvp
 def _known_ldl(known: LDL, s: Array) -> LDL:
-    """`_ldl_by_cholesky(s)`, which is `known` already and is redone only for a derivative."""
+    """The factors of `s`, which are `known` already, with their derivative."""
     return known
 
 
-_known_ldl.defjvp(lambda x, dx: jvp(_ldl_by_cholesky, x[1:], dx[1:]))
+@_known_ldl.defjvp
+def _differentiate(primals: tuple[LDL, Array], tangents: tuple[LDL, Array]) -> tuple[LDL, LDL]:
+    parts = _known_ldl(*primals)
+    change = sandwich(parts.decorrelation, symmetrize(tangents[1]))
+    below = jnp.tril(change, -1) / parts.pivots[None, :]
+    return parts, LDL(mm(parts.lower, below), -mm(below, parts.decorrelation), diagonal(change))
 
 
 def ldl(s: Array, floor: Array | None = None) -> LDL:
@@ -133,10 +146,10 @@ def ldl(s: Array, floor: Array | None = None) -> LDL:
     eye = identity(len(s), s)
     filled = jnp.where(empty[:, None], eye, s)
 
-    trial = _ldl_by_cholesky(lax.stop_gradient(filled))
-    definite = jnp.all(empty | (trial.pivots > mv(trial.unmix**2, floor)))
+    trial = one_at_a_time(_ldl_by_cholesky, filled)
+    definite = jnp.all(empty | (trial.pivots > mv(trial.decorrelation**2, floor)))
     # A failed Cholesky factorisation must not be on the path that is differentiated.
-    safe = _known_ldl(trial, jnp.where(definite, filled, eye))
+    safe = _known_ldl(flow.select(definite, trial, LDL(eye, eye, diagonal(eye))), filled)
     safe = safe._replace(pivots=jnp.where(empty, 0, safe.pivots))
     return flow.cond(definite, lambda: safe, lambda: _ldl_by_elimination(s, floor))
 
@@ -148,7 +161,7 @@ def orthogonalize(rows: Array, floor: Array) -> tuple[LDL, Array, Array]:
     on the orthogonal rows; and what is left of each row.
     """
 
-    def step(i: Any, carry: tuple[LDL, Array, Array]) -> tuple[LDL, Array, Array]:
+    def step(i: Index, carry: tuple[LDL, Array, Array]) -> tuple[LDL, Array, Array]:
         state, coefficients, rest = carry
         row = entry(rest, i)
         products = mv(rest, row)
@@ -166,7 +179,7 @@ def triangularize(rows: Array) -> Array:
     if len(rows) <= SMALL:
         floor = eps(rows) ** 2 * jnp.sum(rows**2, axis=1)
         return orthogonalize(rows, floor)[0].factor()
-    lower = jnp.linalg.qr(rows.T, mode="r").T
+    lower = one_at_a_time(lambda a: jnp.linalg.qr(a, mode="r"), rows.T).T
     return jnp.where(diagonal(lower)[None, :] < 0, -lower, lower)
 
 
@@ -178,9 +191,9 @@ def is_semidefinite(s: Array, slack: float = 2e-6) -> Array:
     if len(s) > SMALL:
         empty = jnp.all(s == 0, axis=1)
         filled = jnp.where(empty[:, None], identity(len(s), s), s)
-        return ~jnp.isnan(lax.linalg.cholesky(filled, symmetrize_input=False)[-1, -1])
+        return ~jnp.isnan(one_at_a_time(_cholesky, filled)[-1, -1])
 
-    def step(i: Any, rest: Array) -> Array:
+    def step(i: Index, rest: Array) -> Array:
         row = entry(rest, i)
         pivot = entry(row, i)
         # Under a pivot that is not positive, anything but a row of zeros turns into NaN.

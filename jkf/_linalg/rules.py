@@ -18,45 +18,19 @@ Axes = list[int | None]
 FlatJvp = Callable[[list[Array], Tangents], tuple[list[Array], Tangents]]
 
 
-class Autodiff:
-    """The derivative is JAX's own, of this function."""
-
-    def __init__(self, function: Callable[[list[Array]], list[Array]]):
-        self.function = function
-        self.jvp: FlatJvp = jax.jit(partial(_jvp_of, function))
-
-    def batched(self, axes: Axes) -> "Autodiff":
-        return Autodiff(jax.vmap(self.function, (axes,)))
-
-
-class Formula:
-    """The derivative is written out."""
+class Rule:
+    """A derivative that is written out."""
 
     def __init__(self, jvp: FlatJvp):
         self.jvp: FlatJvp = jax.jit(jvp)
 
-    def batched(self, axes: Axes) -> "Formula":
-        return Formula(partial(_batched_formula, self.jvp, axes))
-
-
-Rule = Autodiff | Formula
+    def batched(self, axes: Axes) -> "Rule":
+        return Rule(partial(_batched_formula, self.jvp, axes))
 
 
 def nonzero(tangent: Array) -> Array | None:
     """None for the tangent of an integer or a truth value."""
     return None if tangent.dtype == jax.dtypes.float0 else tangent
-
-
-def _jvp_of(
-    function: Callable[[list[Array]], list[Array]], primals: list[Array], tangents: Tangents
-) -> tuple[list[Array], Tangents]:
-    moving = {i: dx for i, dx in enumerate(tangents) if dx is not None}
-
-    def of_moving(moved: dict[int, Array]) -> list[Array]:
-        return function([moved.get(i, x) for i, x in enumerate(primals)])
-
-    out, moved = jax.jvp(of_moving, ({i: primals[i] for i in moving},), (moving,))
-    return out, list(map(nonzero, moved))
 
 
 def _has_cond(jaxpr: Jaxpr) -> bool:

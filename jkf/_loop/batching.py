@@ -1,22 +1,26 @@
 """Broadcasting a function of one series over the leading axes of its arguments."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jax import Array
+from jaxtyping import PyTree
 
 from jkf._loop.sharding import gathered, is_explicitly_sharded, on_their_mesh, where_the_data_lie
 
+Result = TypeVar("Result")
 
-def _ranks(argument: Any, rank: int | None) -> list[int]:
+
+def _ranks(argument: PyTree, rank: int | None) -> list[int]:
     """How many axes each leaf has in one series. Models and states know that themselves."""
     if argument is None:
         return []
     return argument._ranks() if rank is None else [rank] * len(jax.tree.leaves(argument))
 
 
-def batch_shape(**arguments: tuple[Any, int | None]) -> tuple[int, ...]:
+def batch_shape(**arguments: tuple[PyTree, int | None]) -> tuple[int, ...]:
     """The broadcast batch axes of arguments given as `name=(value, rank)`."""
     shapes = {}
     for name, (argument, rank) in arguments.items():
@@ -32,7 +36,7 @@ def batch_shape(**arguments: tuple[Any, int | None]) -> tuple[int, ...]:
         ) from None
 
 
-def over_batch(function: Callable[..., Any], **arguments: tuple[Any, int | None]) -> Any:
+def over_batch(function: Callable[..., Result], **arguments: tuple[PyTree, int | None]) -> Result:
     """`function(**values)` under one `vmap` per batch axis. What is shared stays unbatched."""
     shape = batch_shape(**arguments)
     values = [argument for argument, _ in arguments.values()]
@@ -46,10 +50,10 @@ def over_batch(function: Callable[..., Any], **arguments: tuple[Any, int | None]
         squeezed.append(leaf.reshape((*(own[i] for i in axes), *leaf.shape[len(own) :])))
         mapped_axes.append(axes)
 
-    def call(*leaves: Any) -> Any:
+    def call(*leaves: Array) -> Result:
         return function(**dict(zip(arguments, jax.tree.unflatten(tree, leaves), strict=True)))
 
-    mapped: Callable[..., Any] = call
+    mapped: Callable[..., Result] = call
     for axis in range(-1, -len(shape) - 1, -1):
         mapped = jax.vmap(mapped, [0 if axis in axes else None for axes in mapped_axes])
     with on_their_mesh(squeezed):

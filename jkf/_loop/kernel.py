@@ -2,78 +2,127 @@
 
 Otherwise each operation in a loop's body is a task of its own, and dispatch costs more than
 the arithmetic. The request is not a public contract of XLA, and it fails on library calls,
-scatters and sorts. So it goes only around programs made of operations known to be safe, and
-only on JAX versions that the tests cover. `JKF_SINGLE_KERNEL=0` turns it off.
+scatters and sorts. So it goes only around programs made of operations known to be safe.
 """
 
 import math
-import os
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import P
+from jax import Array, P, lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jax.sharding import AbstractMesh
 
-from jkf._linalg.products import INLINE_TERMS
+from jkf._linalg import flow
+from jkf._linalg.contraction import contract_p
+from jkf._loop import jaxprs
+from jkf._loop.codegen import steered
 from jkf._loop.devices import by_devices
+from jkf._loop.plan import LARGEST_INLINE
 
-COVERED_VERSIONS = ((0, 10), (0, 12))
+Tree = TypeVar("Tree")
+Result = TypeVar("Result")
 
-_INLINE = frozenset(
-    """abs add add_any and broadcast_in_dim concatenate cond convert_element_type copy
-    custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice empty empty2 eq ge
-    gt integer_pow iota is_finite jit jkf_custom_jvp le log lt max min mul ne neg not or pad
-    pvary remat2 reshape reshard rev rsqrt scan select_n sign slice split sqrt square squeeze
-    stack stop_gradient sub transpose unstack while""".split()  # noqa: SIM905
-)
-
-
-def _is_inline(jaxpr: Any) -> bool:
-    def safe(equation: Any) -> bool:
-        name = equation.primitive.name
-        if name.startswith("reduce_"):
-            return equation.invars[0].aval.size < INLINE_TERMS
-        return name in _INLINE and all(map(_is_inline, jaxprs_in_params(equation.params)))
-
-    return all(map(safe, jaxpr.eqns))
+_ARITHMETIC = """abs acos add add_any and asin atan atan2 ceil clamp convert_element_type cos cosh
+    div eq erf exp expm1 floor ge gt integer_pow is_finite jkf_contract le log log1p logistic lt max
+    min mul ne neg not one_minus_square or polynomial pow reduce_and reduce_max reduce_min reduce_or
+    reduce_precision reduce_prod reduce_sum rem round rsqrt select_n sign sin sinh sqrt square sub
+    tan tanh xor"""
+_MOVEMENT = """broadcast_in_dim concatenate copy custom_vmap_call dynamic_slice dynamic_update_slice
+    empty empty2 gather iota pad pvary reshape reshard rev slice split squeeze
+    stack stop_gradient tile transpose unstack"""
+_SAFE = jaxprs.CALLS | jaxprs.CONTROL_FLOW | {*_ARITHMETIC.split(), *_MOVEMENT.split()}
+_LARGEST_COPIED = 2**16
+"""A kernel copies its arguments, so inside a loop it must not take the tables of results."""
+_SMALLEST_PART = 50
+"""In operations. Fewer are not worth a kernel of their own."""
 
 
-def _using_every_argument(function: Callable[..., Any], *args: Any) -> Any:
-    """The same results. XLA 0.10 aborts the process on a kernel with an argument that its
-    optimiser has left unused, so one result is tied to them all by a test that never holds."""
-    leaves, tree = jax.tree.flatten(function(*args))
-    arrays = [a for a in jax.tree.leaves(args) if a.size]
-    corners = [jax.lax.slice(a, (0,) * a.ndim, (1,) * a.ndim).reshape(()) for a in arrays]
-    never = sum((corner == 0).astype(jnp.int32) for corner in corners) < 0
-    smallest = min(range(len(leaves)), key=lambda i: leaves[i].size or math.inf)
-    leaves[smallest] = jnp.where(never, jnp.zeros_like(leaves[smallest]), leaves[smallest])
-    return jax.tree.unflatten(tree, leaves)
+def obstacles(jaxpr: Jaxpr) -> set[str]:
+    """The operations of a program that cannot go into a kernel."""
+
+    def is_safe(equation: JaxprEqn) -> bool:
+        if equation.primitive is not contract_p:
+            return equation.primitive.name in _SAFE
+        sizes = equation.params["indices"].sizes(*map(jaxprs.shape, equation.invars)).values()
+        return (
+            sum(size > LARGEST_INLINE for size in sizes) < 2 or math.prod(sizes) < LARGEST_INLINE**3
+        )
+
+    return {own.primitive.name for own in jaxprs.all_equations(jaxpr) if not is_safe(own)}
 
 
-def as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
-    """`function(*args)`, as one kernel if it can be."""
-    covered = jax.__version_info__[:2] in COVERED_VERSIONS
-    if not covered or os.environ.get("JKF_SINGLE_KERNEL") == "0":
-        return function(*args)
-    function = jax.jit(function)
-    if not _is_inline(function.trace(*args).jaxpr.jaxpr):
-        return function(*args)
+def _using_every_argument(program: ClosedJaxpr, *inputs: Array) -> tuple[list[Array], Array]:
+    """The results, and a test of all the inputs that never holds. XLA 0.10 aborts the process on
+    a kernel with an argument that its optimiser has left unused, and fails on one large result."""
+    never = sum(_corner(a).reshape(()).astype(bool).astype(jnp.int32) for a in inputs if a.size) < 0
+    return steered(program, list(inputs)), jnp.asarray(never)
 
-    def kernel(args: tuple[Any, ...]) -> Any:
+
+def _corner(array: Array) -> Array:
+    return lax.slice(array, (0,) * array.ndim, (1,) * array.ndim)
+
+
+def _kernel(program: ClosedJaxpr, inputs: list[Array]) -> list[Array]:
+    def kernel(inputs: list[Array]) -> list[Array]:
         # A constant argument would be copied into the kernel, and so be left unused after all.
-        args = jax.lax.optimization_barrier(args)
-        outputs = jax.jit(partial(_using_every_argument, function))(*args)
-        return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+        inputs = lax.optimization_barrier(inputs)
+        found = jax.jit(partial(_using_every_argument, program))(*inputs)
+        outputs, never = set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false")
+        i = min(range(len(outputs)), key=lambda i: outputs[i].size or math.inf)
+        if outputs[i].size:
+            tied = jnp.where(never, jnp.zeros((), outputs[i].dtype), _corner(outputs[i]))
+            outputs[i] = lax.dynamic_update_slice(outputs[i], tied, (0,) * tied.ndim)
+        return outputs
 
-    def on_each_device(mesh: AbstractMesh | None, args: tuple[Any, ...]) -> Any:
+    def on_each_device(mesh: AbstractMesh | None, inputs: list[Array]) -> list[Array]:
         """Left to split the kernel, XLA would put collectives inside it."""
         if mesh is None:
-            return function(*args)
-        return jax.shard_map(kernel, mesh=mesh, in_specs=P(), out_specs=P(), check_vma=False)(args)
+            return jaxprs.replay(program, inputs)
+        return jax.shard_map(kernel, mesh=mesh, in_specs=P(), out_specs=P(), check_vma=False)(
+            inputs
+        )
 
-    return by_devices(kernel, on_each_device, args)
+    return by_devices(kernel, on_each_device, list(map(jnp.asarray, inputs)))
+
+
+def _in_kernels(program: ClosedJaxpr, inputs: list[Array], in_loop: bool = False) -> list[Array]:
+    """If the whole cannot be a kernel, its largest loops and jitted calls that can be, are."""
+
+    def rule(equation: JaxprEqn, inputs: list[Array]) -> list[Array]:
+        name = equation.primitive.name
+        if name not in jaxprs.CALLS | jaxprs.CONTROL_FLOW:
+            return jaxprs.bind(equation, inputs)
+        part = jaxprs.traced(lambda *inputs: jaxprs.bind(equation, inputs), *inputs)
+        is_loop = name in ("scan", "while")
+        fits = not in_loop or sum(map(jnp.size, inputs)) < _LARGEST_COPIED
+        # A kernel ties its results to all its arguments, which must not change their types.
+        if fits and flow.are_alike([*part.in_avals, *part.out_avals]) and not obstacles(part.jaxpr):
+            worth_it = part.out_avals and (is_loop or jaxprs.length(part) >= _SMALLEST_PART)
+            return _kernel(part, inputs) if worth_it else jaxprs.bind(equation, inputs)
+        inner = partial(_in_kernels, in_loop=in_loop or is_loop)
+        if name in jaxprs.CALLS:
+            return inner(jaxprs.called(equation), inputs)
+        return jaxprs.with_bodies(equation, inputs, inner)
+
+    return jaxprs.replay(program, inputs, rule)
+
+
+def as_one_kernel(function: Callable[[Tree], Result], argument: Tree) -> Result:
+    """`function(argument)`, as one kernel if it can be. It has no derivative."""
+    leaves, tree = jax.tree.flatten(argument)
+    returns = []
+
+    def flat(*leaves: Array) -> list[Array]:
+        outputs, structure = jax.tree.flatten(function(jax.tree.unflatten(tree, leaves)))
+        returns.append(structure)
+        return outputs
+
+    program = jaxprs.traced(flat, *leaves)
+    whole = program.out_avals and not obstacles(program.jaxpr)
+    outputs = _kernel(program, leaves) if whole else _in_kernels(program, leaves)
+    return jax.tree.unflatten(returns[0], outputs)

@@ -1,7 +1,10 @@
 """Progress bars, for people only: logs and pipes stay clean."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 DELAY = 1
 """Seconds of work before a bar appears."""
@@ -12,7 +15,7 @@ def someone_is_watching() -> bool:
     return in_notebook or bool(sys.stderr and sys.stderr.isatty())
 
 
-def progress_bar(shown: bool, **options: Any) -> Any:
+def progress_bar(shown: bool, **options: object) -> "tqdm":
     from tqdm import tqdm
 
     return tqdm(disable=not shown, delay=DELAY, leave=False, **options)

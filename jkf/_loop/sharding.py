@@ -1,14 +1,14 @@
 """Spreading a batch over devices."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import P
+from jax import Array, P
 from jax.sharding import AbstractMesh, AxisType, Mesh
 
 from jkf._loop.devices import by_devices
@@ -17,7 +17,7 @@ Tree = TypeVar("Tree")
 Result = TypeVar("Result")
 
 
-def is_explicitly_sharded(leaf: Any) -> bool:
+def is_explicitly_sharded(leaf: Array) -> bool:
     return any(axis is not None for axis in jax.typeof(leaf).sharding.spec)
 
 
@@ -51,31 +51,40 @@ def _placement(batch: Tree, marks: Tree) -> tuple[AbstractMesh, tuple[str, ...]]
 
 
 def where_the_data_lie(
-    on_shard: Callable[[int, Any], Any], size: int, marks: Any, batch: Any
-) -> Any:
+    on_shard: Callable[[int, Tree], Result],
+    size: int,
+    marks: Tree,
+    batch: Tree,
+    weights: Sequence[bool] | None = None,
+) -> Result:
     """`on_shard(size, batch)`, with each device taking its own series if their type says so.
 
-    Left to itself, XLA would gather the whole batch on every device to loop over it.
+    Left to itself, XLA would gather the whole batch on every device to loop over it. A batch that
+    does not divide is padded with its last series, but with zeros in the leaves that are `weights`.
     """
     placement = _placement(batch, marks)
     if placement is None:
         return on_shard(size, gathered(batch))
-    return _split(on_shard, size, marks, batch, *placement)
+    return _split(on_shard, size, marks, batch, weights, *placement)
 
 
 def over_all_devices(
-    on_shard: Callable[[int, Tree], Result], size: int, marks: Tree, batch: Tree
+    on_shard: Callable[[int, Tree], Result],
+    size: int,
+    marks: Tree,
+    batch: Tree,
+    weights: Sequence[bool] | None = None,
 ) -> Result:
     """`where_the_data_lie`, also on automatic axes, where types do not say how the data lie."""
 
     def among(mesh: AbstractMesh | None, batch: Tree) -> Result:
         if mesh is None:
             return on_shard(size, batch)
-        return _split(on_shard, size, marks, batch, mesh, mesh.axis_names)
+        return _split(on_shard, size, marks, batch, weights, mesh, mesh.axis_names)
 
     if _placement(batch, marks) is None:
         return by_devices(partial(on_shard, size), among, gathered(batch))
-    return where_the_data_lie(on_shard, size, marks, batch)
+    return where_the_data_lie(on_shard, size, marks, batch, weights)
 
 
 def _split(
@@ -83,15 +92,17 @@ def _split(
     size: int,
     marks: Tree,
     batch: Tree,
+    weights: Sequence[bool] | None,
     mesh: AbstractMesh,
     axes: tuple[str, ...],
 ) -> Result:
     devices = math.prod(mesh.shape[axis] for axis in axes)
     own = -(-size // devices)
 
-    def laid_out(leaf: Any, mark: bool) -> Any:
+    def laid_out(leaf: Array, mark: bool, is_weight: bool) -> Array:
         if mark and own * devices > size:
-            leaf = jnp.pad(leaf, [(0, own * devices - size)] + [(0, 0)] * (leaf.ndim - 1), "edge")
+            padding = [(0, own * devices - size)] + [(0, 0)] * (leaf.ndim - 1)
+            leaf = jnp.pad(leaf, padding, "constant" if is_weight else "edge")
         explicit = set(axes) <= set(mesh.explicit_axes)
         return (
             jax.reshard(leaf, jax.NamedSharding(mesh, P(axes) if mark else P()))
@@ -107,11 +118,13 @@ def _split(
         out_specs=P(axes),
         check_vma=False,
     )
-    out = sharded(jax.tree.map(laid_out, batch, marks))
+    leaves, tree = jax.tree.flatten(batch)
+    placed = map(laid_out, leaves, jax.tree.leaves(marks), weights or [False] * len(leaves))
+    out = sharded(jax.tree.unflatten(tree, placed))
     return out if own * devices == size else jax.tree.map(lambda leaf: leaf[:size], out)
 
 
-def as_automatic(tree: Any) -> Any:
+def as_automatic(tree: Tree) -> Tree:
     """The same shards on a mesh of automatic axes, if they are explicit and no mesh is set.
 
     JAX needs a set mesh to compute on explicit axes, and `jax.make_mesh` makes them by default.
@@ -120,7 +133,7 @@ def as_automatic(tree: Any) -> Any:
     if jax.device_count() == 1:
         return tree
 
-    def view(leaf: Any) -> Any:
+    def view(leaf: object) -> object:
         if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):
             return leaf
         mesh = getattr(leaf.sharding, "mesh", None)
@@ -133,17 +146,3 @@ def as_automatic(tree: Any) -> Any:
 
 def _automatic(mesh: Mesh) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names, (AxisType.Auto,) * len(mesh.axis_names))
-
-
-def summed_over_devices(mesh: Any, function: Callable[[Any, Any], Any], shared: Any) -> Any:
-    """The sum of `function(device number, shared)` over a mesh, which may span hosts."""
-    if mesh is None:
-        return function(jnp.int32(0), shared)
-    names = mesh.axis_names
-
-    def on_device(shared: Any) -> Any:
-        return jax.lax.psum(function(jax.lax.axis_index(names), shared), names)
-
-    return jax.shard_map(
-        on_device, mesh=_automatic(mesh), in_specs=P(), out_specs=P(), check_vma=False
-    )(shared)

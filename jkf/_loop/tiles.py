@@ -1,86 +1,105 @@
-"""Runs of one system with the same gaps: one covariance half, and the means in tiles."""
+"""Loops over one batch axis: a series at a time, or a tile of them."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
+from jax import Array, lax
 
 from jkf._linalg import flow
-from jkf._loop.kernel import as_one_kernel
-from jkf._loop.lanes import LANES, across_lanes
-from jkf._loop.recursion import Recursion, run_until_settled
+from jkf._loop.jaxprs import Function
+from jkf._loop.placement import Placement
 
 
-def _over_tiles(function: Callable[..., Any], size: int, marks: Any, *args: Any) -> Any:
-    """`function` on each tile of the marked leaves. The last tile overlaps the one before."""
-    starts = jnp.minimum(LANES * jnp.arange(-(-size // LANES), dtype=jnp.int32), size - LANES)
+class Axis(NamedTuple):
+    """Where a batch axis lies in each array of a call."""
 
-    def on_tile(start: Any) -> Any:
-        def cut(leaf: Any, mark: bool) -> Any:
-            if not mark:
-                return leaf
-            return jnp.moveaxis(jax.lax.dynamic_slice_in_dim(leaf, start, LANES), 0, -1)
+    size: int
+    inputs: Sequence[int | None]
+    """None for an input that the series share."""
+    outputs: Sequence[int | None]
+    """None for an output that is summed over them."""
+    weights: Sequence[bool]
+    """The inputs that, set to zero, leave a series out of those sums."""
 
-        out = function(*jax.tree.map(cut, args, marks))
-        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), out)
-
-    def put(tables: Any, start: Any) -> tuple[Any, None]:
-        update = partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
-        return jax.tree.map(update, tables, on_tile(start)), None
-
-    shapes = jax.eval_shape(on_tile, starts[0])
-    tables = jax.tree.map(lambda like: jnp.zeros((size, *like.shape[1:]), like.dtype), shapes)
-    return flow.scan(put, tables, starts)[0]
+    def vmapped(self, function: Function, *inputs: Array) -> list[Array]:
+        outputs = jax.vmap(function, tuple(self.inputs), axis_size=self.size)(*inputs)
+        pairs = zip(outputs, self.outputs, strict=True)
+        return [a.sum(axis=0) if place is None else jnp.moveaxis(a, 0, place) for a, place in pairs]
 
 
-def _sharing_gains(recursion: Recursion, size: int, marks: Any, *args: Any) -> tuple[Any, Any]:
-    """A runner's results, and which are batched. The first series gives the covariance half."""
-    first = jax.tree.map(lambda leaf, mark: leaf[0] if mark else leaf, args, marks)
+def _loop(part: Function, axis: Axis, starts: Array) -> list[Array]:
+    """`part(start)` gives the outputs from that series on. They are put in place, or added up."""
+    part = jax.jit(part)
 
-    def recording(context: Any, carry: Any, terms: Any, x: Any) -> Any:
-        carry, output = recursion.mean_half(context, carry, terms, x)
-        return carry, ((terms, x[0]), output)
+    def empty(like: jax.ShapeDtypeStruct, place: int | None) -> Array:
+        shape = [axis.size if i == place else size for i, size in enumerate(like.shape)]
+        return jnp.zeros(shape, like.dtype)
 
-    spread, _, (schedule, outputs) = run_until_settled(
-        recursion._replace(mean_half=recording), *first
-    )
-    differ: list[Any] = []
-
-    def on_tile(carry: Any, xs: Any) -> Any:
-        def step(carry: Any, now: Any) -> Any:
-            (terms, t), row = now
-            wide = (False, True, False, (False, marks[3]))
-            (carry, output), (_, differs) = across_lanes(
-                recursion.mean_half, wide, args[0], carry, terms, (t, row)
+    def add(tables: list[Array], start: Array) -> tuple[list[Array], None]:
+        return [
+            table + own
+            if place is None
+            else lax.dynamic_update_slice_in_dim(
+                table, own, start, place, allow_negative_indices=False
             )
-            differ[:] = [differs]
-            return carry, jax.tree.map(lambda leaf, own: leaf if own else None, output, differs)
+            for table, own, place in zip(tables, part(start), axis.outputs, strict=True)
+        ], None
 
-        return flow.scan(
-            step, across_lanes(lambda same: same, marks[2:3], carry)[0], (schedule, xs)
+    tables = list(map(empty, jax.eval_shape(part, jnp.int32(0)), axis.outputs))
+    return flow.scan(add, tables, starts)[0]
+
+
+def _cut(array: Array, start: Array, size: int, place: int) -> Array:
+    return lax.dynamic_slice_in_dim(array, start, size, place, allow_negative_indices=False)
+
+
+def in_turn(function: Function, axis: Axis, *inputs: Array) -> list[Array]:
+    def one(start: Array) -> list[Array]:
+        pairs = zip(inputs, axis.inputs, strict=True)
+        own = [
+            a if place is None else _cut(a, start, 1, place).squeeze(place) for a, place in pairs
+        ]
+        outputs = zip(function(*own), axis.outputs, strict=True)
+        return [a if place is None else jnp.expand_dims(a, place) for a, place in outputs]
+
+    return _loop(one, axis, jnp.arange(axis.size, dtype=jnp.int32))
+
+
+def _moved_back(tile: Array, lanes: Placement, place: int) -> Array:
+    """A table goes in two moves, of which the first stays within a row and so in the cache."""
+    if lanes.last and tile.ndim > 2:
+        return jnp.moveaxis(jnp.moveaxis(tile, -1, 1), 1, place)
+    return jnp.moveaxis(tile, lanes.axis, place)
+
+
+def in_tiles(function: Function, axis: Axis, lanes: Placement, *inputs: Array) -> list[Array]:
+    """The last tile overlaps the one before, and gives the repeated series no weight.
+
+    It goes first, so that the other overwrites its results for those series.
+    """
+    width = lanes.width
+
+    def cut(start: Array, array: Array, place: int | None, is_weight: bool) -> Array:
+        if place is None:
+            return array
+        tile = jnp.moveaxis(_cut(array, start, width, place), place, lanes.axis)
+        if is_weight and axis.size % width and None in axis.outputs:
+            repeated = jnp.arange(width, dtype=jnp.int32) < -start % width
+            tile = jnp.where(
+                lax.broadcast_in_dim(repeated, tile.shape, (lanes.axis % tile.ndim,)), 0, tile
+            )
+        return tile
+
+    def tile(start: Array) -> list[Array]:
+        found = function(
+            *(cut(start, *own) for own in zip(inputs, axis.inputs, axis.weights, strict=True))
         )
+        outputs = zip(found, axis.outputs, strict=True)
+        return [a if place is None else _moved_back(a, lanes, place) for a, place in outputs]
 
-    carry, own = _over_tiles(on_tile, size, marks[2:], *args[2:])
-    outputs = jax.tree.map(lambda common, own: common if own is None else own, outputs, own)
-    common, own = (partial(jax.tree.map, lambda _, mark=mark: mark) for mark in (False, True))
-    return (spread, carry, outputs), (common(spread), own(carry), differ[0])
-
-
-def run_sharing_gains(recursion: Recursion, *args: Any) -> Any:
-    """A runner for use under `vmap`. The series must differ only in their data's values."""
-    call = custom_vmap(partial(run_until_settled, recursion))
-
-    @call.def_vmap
-    def in_tiles(size: int, marks: Any, *args: Any) -> tuple[Any, Any]:
-        batched: list[Any] = []
-
-        def run(*args: Any) -> Any:
-            out, batched[:] = _sharing_gains(recursion, size, tuple(marks), *args)
-            return out
-
-        return as_one_kernel(run, *args), tuple(batched)
-
-    return call(*args)
+    if width == axis.size:
+        return tile(jnp.int32(0))
+    starts = width * jnp.arange(-(-axis.size // width), dtype=jnp.int32)
+    return _loop(tile, axis, jnp.minimum(starts[::-1], axis.size - width))

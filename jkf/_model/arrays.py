@@ -3,7 +3,7 @@
 import operator
 from collections import deque
 from collections.abc import Iterable, Mapping, MappingView, Sequence, Set
-from typing import Any
+from typing import SupportsIndex
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jkf._model.frames import from_frame, is_from
 __all__ = ["as_array", "as_count", "as_floats", "common_dtype", "concrete", "one_of"]
 
 
-def concrete(value: Any) -> np.ndarray | None:
+def concrete(value: object) -> np.ndarray | None:
     """The value on the host, or None while it is traced or spread over several hosts."""
     if isinstance(value, Tracer):
         value = value.to_concrete_value()
@@ -32,7 +32,9 @@ def concrete(value: Any) -> np.ndarray | None:
 def _from_sequence(name: str, items: Sequence[object]) -> Numbers:
     if all(type(item) in (float, int, bool) for item in items):
         return np.asarray(items)
-    rows: list[Any] = [None if is_blank(item) else as_array(name, item) for item in items]
+    rows: list[Numbers | None] = [
+        None if is_blank(item) else as_array(name, item) for item in items
+    ]
     present = [row for row in rows if row is not None]
     shapes = {row.shape for row in present} or {()}
     if len(shapes) > 1:
@@ -41,11 +43,11 @@ def _from_sequence(name: str, items: Sequence[object]) -> Numbers:
             "Pad the short ones with NaN, which marks a missing value."
         )
     blank = np.full(shapes.pop(), np.nan, common_dtype(present))
-    rows = [blank if row is None else row for row in rows]
-    if any(isinstance(row, Tracer) for row in rows):
+    filled = [blank if row is None else row for row in rows]
+    if any(isinstance(row, Tracer) for row in filled):
         dtype = common_dtype(present)
-        return jnp.stack([jnp.asarray(row, dtype) for row in rows])
-    return np.stack(rows)
+        return jnp.stack([jnp.asarray(row, dtype) for row in filled])
+    return np.stack(filled)
 
 
 def _refuse_collection(name: str, value: object) -> None:
@@ -85,7 +87,7 @@ def _from_other_library(name: str, value: object) -> Numbers:
     return array
 
 
-def as_array(name: str, value: Any) -> Any:
+def as_array(name: str, value: object) -> Numbers:
     """A JAX or NumPy array of booleans, integers, float32 or float64, or a `ValueError`.
 
     `None`, `pd.NA`, nulls and masked entries become NaN. Integers stay exact, so they may be too
@@ -116,7 +118,7 @@ def as_floats(name: str, value: object) -> Numbers:
     return array if array.dtype.kind == "f" else array.astype(float)
 
 
-def as_count(name: str, value: Any, *, least: int = 1) -> int:
+def as_count(name: str, value: SupportsIndex, *, least: int = 1) -> int:
     """A whole number that fixes a shape or a loop's length."""
     if isinstance(value, Tracer):
         raise ValueError(f"{name} must be a Python int, but it is traced. Mark it static in jit.")
@@ -129,7 +131,7 @@ def as_count(name: str, value: Any, *, least: int = 1) -> int:
     return count
 
 
-def one_of(name: str, value: Any, options: Iterable[str]) -> str:
+def one_of(name: str, value: object, options: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in options:
         choices = ", ".join(map(repr, options))
         raise ValueError(f"{name} must be one of {choices}, but it is {value!r}.")

@@ -1,22 +1,26 @@
 """What all model types share: reading fields, the pytree, and `replace`."""
 
 import dataclasses
-from typing import Any, ClassVar, Self
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from typing import ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import PyTree
 
 from jkf._model import checks
 from jkf._model.arrays import as_array, common_dtype, concrete
-from jkf._model.dtypes import check_range
+from jkf._model.dtypes import Numbers, check_range
 from jkf._model.labels import check_time_axis
 from jkf._model.shapes import AXES, COVARIANCES, PRIOR, PerStep, shape_field
+from jkf._types import Numeric
 
 STATIONARY = "stationary"
 
 
-def _read_diffuse(diffuse: Any, states: int) -> tuple[bool, ...]:
+def _read_diffuse(diffuse: object, states: int) -> tuple[bool, ...]:
     flags = concrete(as_array("diffuse", diffuse))
     if flags is None or flags.dtype != bool or flags.shape not in ((), (states,)):
         raise ValueError(
@@ -35,24 +39,25 @@ class BaseModel:
     SETTINGS: ClassVar[tuple[str, ...]] = ("diffuse", "varying")
     """The static fields."""
 
-    m0: Any
-    P0: Any
+    Q: Array
+    m0: Array | str
+    P0: Array | str | None
     diffuse: tuple[bool, ...]
     varying: tuple[str, ...]
 
     def __init_subclass__(cls) -> None:
-        def flatten(model: Self) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(model: Self) -> tuple[list[PyTree], tuple[Hashable, ...]]:
             fields = vars(model)
             leaves = [None if fields[name] is STATIONARY else fields[name] for name in cls.ARRAYS]
             stationary = fields["m0"] is STATIONARY, fields["P0"] is STATIONARY
             return leaves, (*stationary, *[fields[name] for name in cls.SETTINGS])
 
-        def flatten_with_keys(model: Self) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten_with_keys(model: Self) -> tuple[list[PyTree], tuple[Hashable, ...]]:
             leaves, static = flatten(model)
             keys = map(jax.tree_util.GetAttrKey, cls.ARRAYS)
             return list(zip(keys, leaves, strict=True)), static
 
-        def unflatten(static: tuple[Any, ...], leaves: Any) -> Any:
+        def unflatten(static: tuple[Hashable, ...], leaves: Iterable[PyTree]) -> BaseModel:
             model = object.__new__(cls)
             vars(model).update(zip(cls.ARRAYS, leaves, strict=True))
             vars(model).update(zip(cls.SETTINGS, static[2:], strict=True))
@@ -64,12 +69,12 @@ class BaseModel:
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
-    def __setstate__(self, fields: dict[str, Any]) -> None:
+    def __setstate__(self, fields: dict[str, object]) -> None:
         # Unpickling makes a new string, and the marker is recognised by identity.
         words = {name: STATIONARY for name in PRIOR if isinstance(fields[name], str)}
         vars(self).update(fields, **words)
 
-    def _arrays(self) -> dict[str, Any]:
+    def _arrays(self) -> dict[str, Numbers]:
         fields = {name: vars(self)[name] for name in self.ARRAYS if name in AXES}
         return {k: v for k, v in fields.items() if v is not None and v is not STATIONARY}
 
@@ -81,7 +86,7 @@ class BaseModel:
         """That number for each leaf."""
         return [self._rank(name) for name in self._arrays()]
 
-    def _with(self, **fields: Any) -> Self:
+    def _with(self, **fields: object) -> Self:
         """A copy with some fields set as they are, unchecked."""
         model = object.__new__(type(self))
         vars(model).update(vars(self), **fields)
@@ -104,7 +109,7 @@ class BaseModel:
 
     def _first_mean(self) -> jax.Array:
         """The prior mean of one model."""
-        return self.m0
+        return vars(self)["m0"]
 
     def _has_default_mean(self) -> bool:
         """Whether m0 was left out. A pytree does not carry that, so after one, zeros count."""
@@ -117,7 +122,7 @@ class BaseModel:
         """The model with its named functions fixed to what they compute now, given such inputs."""
         return self
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """A copy with some fields changed, and checked as in a new model.
 
         In a batch of models, a new value serves them all, unless it has the batch's axes in
@@ -134,10 +139,11 @@ class BaseModel:
         model._assign(changes, self.batch_shape)
         return model
 
-    def at(self, t: Any) -> Self:
+    def at(self, t: Numeric) -> Self:
         """The model at step `t`, with each per-step field fixed at its entry `t`."""
         picked = {}
-        if self.varying and (t := as_array("t", t)).dtype.kind not in "iu":
+        t = as_array("t", t) if self.varying else np.asarray(0)
+        if t.dtype.kind not in "iu":
             raise ValueError(f"t counts steps, so it must be an integer, but it is {t.dtype}.")
         for name in self.varying:
             field, axis = vars(self)[name], -self._rank(name)
@@ -147,7 +153,7 @@ class BaseModel:
             picked[name] = jnp.take(field, t, axis=axis)
         return self._with(varying=(), **picked)
 
-    def _assign(self, given: dict[str, Any], batch: tuple[int, ...] = ()) -> None:
+    def _assign(self, given: dict[str, object], batch: tuple[int, ...] = ()) -> None:
         """Read and check the given fields, and set them beside those that are there."""
         fields = vars(self)
         varying = set(fields.get("varying", ())) - given.keys()
@@ -167,13 +173,14 @@ class BaseModel:
         if "m0" in given:
             fields["_default_mean"] = given["m0"] is None
 
-        arrays, new = self._arrays(), {}
+        arrays = self._arrays()
+        new: dict[str, object] = {}
         for name in arrays.keys() & given.keys():
-            if isinstance(arrays[name], PerStep):
+            if isinstance(marked := given[name], PerStep):
                 if name in PRIOR:
                     raise ValueError(f"{name} describes the first step, so it cannot be per_step.")
                 varying.add(name)
-                arrays[name] = arrays[name].values
+                arrays[name] = cast(Numbers, marked.values)
                 if not batch:
                     check_time_axis(name, arrays[name], 0)
             new[name] = arrays[name]
@@ -198,11 +205,13 @@ class BaseModel:
             )
         self._check_together()
 
-    def _first_sizes(self, arrays: dict[str, Any]) -> dict[str, int]:
+    def _first_sizes(self, arrays: dict[str, Numbers]) -> dict[str, int]:
         """The sizes that are known before any field is read."""
         return {}
 
-    def _shape(self, arrays: dict[str, Any], new: Any, batch: tuple[int, ...]) -> dict[str, int]:
+    def _shape(
+        self, arrays: dict[str, Numbers], new: Collection[str], batch: tuple[int, ...]
+    ) -> dict[str, int]:
         """Give the new arrays their full shapes, and check that all agree. Returns the sizes."""
         sizes = self._first_sizes(arrays)
         for name, array in arrays.items():
@@ -221,7 +230,9 @@ class BaseModel:
             raise ValueError(f"Per-step fields must have the same number of steps, but {found}.")
         return sizes
 
-    def _store(self, arrays: dict[str, Any], new: dict[str, Any], batch: tuple[int, ...]) -> None:
+    def _store(
+        self, arrays: dict[str, Numbers], new: Mapping[str, PyTree], batch: tuple[int, ...]
+    ) -> None:
         """Set the arrays as fields of one float type, the new ones with the batch's axes."""
         scalars = {name for name, value in new.items() if type(value) in (int, float)}
         typed = [a for name, a in arrays.items() if name not in scalars]
@@ -252,7 +263,7 @@ class BaseModel:
             )  # fmt: skip
 
     def __repr__(self) -> str:
-        def show(value: Any) -> str:
+        def show(value: object) -> str:
             if not isinstance(value, jax.Array):
                 return getattr(value, "__name__", None) or repr(value)
             array = concrete(value)

@@ -1,17 +1,16 @@
 """Checks on the values of fields. Traced values pass here, and get a status when they run."""
 
-from typing import Any
-
 import numpy as np
 
 from jkf._model.arrays import concrete
+from jkf._model.dtypes import Numbers
 
 
 def first_index(faults: np.ndarray) -> str:
     return f"[{', '.join(map(str, np.argwhere(faults)[0]))}]" if faults.ndim else ""
 
 
-def check_finite(name: str, value: Any) -> None:
+def check_finite(name: str, value: Numbers) -> None:
     array = concrete(value)
     if array is not None and not np.isfinite(array).all():
         faults = ~np.isfinite(array)
@@ -22,7 +21,7 @@ def check_finite(name: str, value: Any) -> None:
         )
 
 
-def check_covariance(name: str, value: Any) -> None:
+def check_covariance(name: str, value: Numbers) -> None:
     """Refuse what is not symmetric and semi-definite, judged on the scale of correlations."""
     array = concrete(value)
     if array is None:
@@ -57,9 +56,8 @@ def check_covariance(name: str, value: Any) -> None:
         )
 
 
-def check_correlation(q: Any, r: Any, n: Any) -> None:
+def check_correlation(q: np.ndarray, r: np.ndarray, n: np.ndarray) -> None:
     """Refuse an N that is too large for Q and R. Leading axes must broadcast."""
-    q, r, n = concrete(q), concrete(r), concrete(n)
     if q is None or r is None or n is None:
         return
     lead = np.broadcast_shapes(q.shape[:-2], r.shape[:-2], n.shape[:-2])
@@ -71,10 +69,10 @@ def check_correlation(q: Any, r: Any, n: Any) -> None:
 
 
 def check_stationary(
-    field: str, f: Any, diffuse: tuple[bool, ...], *, continuous: bool = False
+    field: str, transition: Numbers, diffuse: tuple[bool, ...], *, continuous: bool = False
 ) -> None:
     """Refuse dynamics under which the states that are not diffuse never settle."""
-    f, flat, name = concrete(f), np.array(diffuse), "A" if continuous else "F"
+    f, flat, name = concrete(transition), np.array(diffuse), "A" if continuous else "F"
     if f is None or flat.all():
         return
     rows = f[..., ~flat, :].astype(np.float64)

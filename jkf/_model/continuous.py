@@ -1,14 +1,15 @@
 """The linear model in continuous time, and sampling it."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, ClassVar
+from types import ModuleType
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jkf._linalg import flow
 from jkf._linalg.exponential import discretize
@@ -19,8 +20,10 @@ from jkf._model.arrays import as_floats, common_dtype, concrete
 from jkf._model.base import STATIONARY, BaseModel
 from jkf._model.fields import split_fields
 from jkf._model.linear import Model
+from jkf._model.shapes import FieldLike
 from jkf._model.stationary import stationary_mean
 from jkf._model.timestamps import intervals
+from jkf._types import Numeric
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -58,19 +61,19 @@ class ContinuousModel(BaseModel):
 
     def __init__(
         self,
-        A: Any,
-        H: Any,
-        Q: Any,
-        R: Any = None,
-        m0: Any = None,
-        P0: Any = None,
+        A: FieldLike,
+        H: FieldLike,
+        Q: FieldLike,
+        R: FieldLike | None = None,
+        m0: Numeric | None = None,
+        P0: Numeric | None = None,
         *,
-        R_density: Any = None,
-        B: Any = None,
-        D: Any = None,
-        G: Any = None,
-        E: Any = None,
-        N: Any = None,
+        R_density: FieldLike | None = None,
+        B: FieldLike | None = None,
+        D: FieldLike | None = None,
+        G: FieldLike | None = None,
+        E: FieldLike | None = None,
+        N: FieldLike | None = None,
         diffuse: bool | Sequence[bool] = False,
     ) -> None:
         given = locals()
@@ -97,7 +100,7 @@ class ContinuousModel(BaseModel):
             return stationary_mean(self.A, None, self.diffuse, continuous=True)
         return self.m0
 
-    def _as_model(self, **fields: Any) -> Model:
+    def _as_model(self, **fields: object) -> Model:
         model = object.__new__(Model)
         vars(model).update({name: vars(self).get(name) for name in Model.ARRAYS + Model.SETTINGS})
         return model._with(**fields)
@@ -106,14 +109,14 @@ class ContinuousModel(BaseModel):
         """The fields under their discrete names, for code that serves both kinds of time."""
         return self._as_model(F=self.A, R=self.R if self.R_density is None else self.R_density)
 
-    def _prior_cov(self) -> Any:
+    def _prior_cov(self) -> Array | str | None:
         if not isinstance(self.P0, str):
             return None if self.P0 is None else symmetrize(self.P0)
         settles, q = ~np.array(self.diffuse), split_fields(self._as_densities())[0].Q
         a = zero_outside(settles, self.A) - np.diag(~settles).astype(q.dtype)
         return solve_lyapunov(a, zero_outside(settles, q), continuous=True)
 
-    def discretize(self, dt: Any) -> Model:
+    def discretize(self, dt: Numeric) -> Model:
         """The exact model of samples `dt` apart, with u held between them.
 
             F = exp(A dt)      B = ∫ exp(A τ) dτ B      Q = ∫ exp(A τ) G Q Gᵀ exp(A τ)ᵀ dτ
@@ -131,7 +134,7 @@ class ContinuousModel(BaseModel):
             raise ValueError("dt must be above 0, as a sample's variance is R_density / dt.")
         return _sampled(self, step, step)
 
-    def at_times(self, timestamps: Any, *, unit: str = "s") -> Model:
+    def at_times(self, timestamps: Numeric, *, unit: str = "s") -> Model:
         """The exact model of samples at sorted `timestamps`, which may be uneven or repeat.
 
         The prior holds at the first. Numbers are in the model's unit of time; dates and
@@ -139,7 +142,7 @@ class ContinuousModel(BaseModel):
         Under `R_density`, a sample is the mean up to the next, and the last is like the one before.
         """
         steps = intervals(timestamps, unit)
-        xp: Any = np if isinstance(steps, np.ndarray) else jnp
+        xp: ModuleType = np if isinstance(steps, np.ndarray) else jnp
         if self.R_density is not None and xp is np and not (len(steps) and steps.all()):
             raise ValueError(
                 "With R_density each sample needs a duration, so timestamps must be distinct and "
@@ -155,7 +158,7 @@ class ContinuousModel(BaseModel):
         )
 
 
-def _sample_one(system: ContinuousModel, steps: Array, durations: Array) -> dict[str, Any]:
+def _sample_one(system: ContinuousModel, steps: Array, durations: Array) -> dict[str, PyTree]:
     q = split_fields(system._as_densities())[0].Q
 
     def over(times: tuple[Array, Array]) -> dict[str, Array]:
@@ -180,7 +183,7 @@ def _sampled(system: ContinuousModel, steps: Array, durations: Array) -> Model:
     dtype, batch = common_dtype(jax.tree.leaves(system)), system.batch_shape
     system = jax.tree.map(lambda leaf: jax.lax.convert_element_type(leaf, dtype), system)
     one = partial(_sample_one, steps=steps.astype(dtype), durations=durations.astype(dtype))
-    sample: Any = partial(flow.on_automatic_axes, one)
+    sample: Callable[..., dict[str, Array]] = partial(flow.on_automatic_axes, one)
     for _ in batch:
         sample = jax.vmap(sample)
     fields = sample(system)

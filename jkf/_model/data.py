@@ -1,7 +1,5 @@
 """Reading measurements and inputs, and checking them against a model."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -12,15 +10,16 @@ from jkf._model.continuous import ContinuousModel
 from jkf._model.dtypes import Numbers, without_wrapping
 from jkf._model.labels import check_time_axis
 from jkf._model.linear import Model
-from jkf._model.nonlinear import NonlinearModel
+from jkf._model.nonlinear import DiscreteModel, NonlinearModel
 from jkf._model.rounding import warn_of_rounding
-from jkf._model.shapes import PerStep
+from jkf._model.shapes import FieldLike, PerStep
+from jkf._types import Numeric
 
 _HALF_PRECISION = (np.dtype(np.float16), np.dtype(jax.numpy.bfloat16))
 """Left as they are, because a study's checkpoint knows its inputs by their bytes."""
 
 
-def check_model(model: Any) -> None:
+def check_model(model: object) -> None:
     if isinstance(model, ContinuousModel):
         raise ValueError("model is continuous. Pass model.discretize(dt) or model.at_times(times).")
     if not isinstance(model, Model | NonlinearModel):
@@ -29,7 +28,7 @@ def check_model(model: Any) -> None:
         )
 
 
-def check_linear(model: Any, caller: str) -> None:
+def check_linear(model: object, caller: str) -> None:
     if not isinstance(model, Model):
         raise ValueError(f"{caller} needs a linear jkf.Model, not a {type(model).__name__}.")
 
@@ -42,14 +41,15 @@ def _for_jax(name: str, value: object) -> Numbers:
     return without_wrapping(as_array(name, value))
 
 
-def read_gain(model: Any, gain: Any, steps: int) -> Any:
+def read_gain(model: BaseModel, gain: FieldLike, steps: int) -> Numbers | PerStep:
     """An `(n, m)` array, or a `PerStep` of them. A batch of models may bring a batch of gains."""
     check_linear(model, "gain")
     varies = isinstance(gain, PerStep)
+    values = gain.values if isinstance(gain, PerStep) else gain
     if varies and not model.batch_shape:
-        check_time_axis("gain", gain.values, 0)
-    array = _for_jax("gain", gain.values if varies else gain)
-    m, n = model.H.shape[-2:]
+        check_time_axis("gain", values, 0)
+    array = _for_jax("gain", values)
+    m, n = model.sensors, len(model.diffuse)
     expected = (steps,) * varies + (n, m)
     if m == 1 and array.shape in (expected[:-1], expected[:-2] if n == 1 else None):
         array = array.reshape(expected)
@@ -62,7 +62,7 @@ def read_gain(model: Any, gain: Any, steps: int) -> Any:
     return PerStep(array) if varies else array
 
 
-def _read_series(name: str, value: Any, width: int, noun: str) -> Any:
+def _read_series(name: str, value: object, width: int, noun: str) -> Numbers:
     check_time_axis(name, value, -2)
     array = _for_jax(name, value)
     if array.size == 0:
@@ -84,7 +84,7 @@ def _read_series(name: str, value: Any, width: int, noun: str) -> Any:
     raise ValueError(message)
 
 
-def _read_one_step(name: str, value: Any, width: int, noun: str) -> Any:
+def _read_one_step(name: str, value: object, width: int, noun: str) -> Numbers:
     array = _for_jax(name, value)
     if array.ndim == 0 and width == 1:
         return array[None]
@@ -96,7 +96,9 @@ def _read_one_step(name: str, value: Any, width: int, noun: str) -> Any:
     return array
 
 
-def read_measurements(model: Any, y: Any, *, one_step: bool = False) -> Any:
+def read_measurements(
+    model: DiscreteModel, y: Numeric | None, *, one_step: bool = False
+) -> Numbers:
     sensors = model.sensors
     if one_step and y is None:
         return np.full(sensors, np.nan, np.float32)
@@ -113,11 +115,11 @@ def read_measurements(model: Any, y: Any, *, one_step: bool = False) -> Any:
     return y
 
 
-def takes_inputs(model: Any) -> bool:
+def takes_inputs(model: DiscreteModel) -> bool:
     return isinstance(model, NonlinearModel) or model.B is not None or model.D is not None
 
 
-def _input_width(model: Model, u: Any, needed_by: str) -> int:
+def _input_width(model: Model, u: Numeric | None, needed_by: str) -> int:
     loadings = {name: vars(model)[name] for name in "BD" if vars(model)[name] is not None}
     for name in loadings.keys() & set(needed_by) if u is None else ():
         raise ValueError(f"The model has {name}, so it needs inputs, but u is None. Pass u.")
@@ -127,8 +129,12 @@ def _input_width(model: Model, u: Any, needed_by: str) -> int:
 
 
 def read_inputs(
-    model: Any, u: Any, steps: int | None, needed_by: str = "BD", counted: str = ""
-) -> Any:
+    model: DiscreteModel,
+    u: Numeric | None,
+    steps: int | None,
+    needed_by: str = "BD",
+    counted: str = "",
+) -> Numbers | None:
     """The inputs for so many steps, or for a single step without a time axis."""
     if isinstance(model, NonlinearModel):
         if steps is not None:
@@ -159,7 +165,7 @@ def check_steps(model: BaseModel, steps: int, counted: str = "") -> None:
             )
 
 
-def refuse_infinite(y: Any) -> None:
+def refuse_infinite(y: object) -> None:
     """Raise on an infinite measurement. Callers spare clean runs this pass over the data."""
     values = concrete(y)
     if values is not None and np.isinf(values).any():
@@ -169,7 +175,7 @@ def refuse_infinite(y: Any) -> None:
         )
 
 
-def refuse_unfittable(y: Any) -> None:
+def refuse_unfittable(y: object) -> None:
     refuse_infinite(y)
     values = concrete(y)
     if values is not None and np.isnan(values).all():

@@ -1,38 +1,49 @@
 """A model and its data as the steps see them: one series, with G and E folded in."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Set
+from typing import NamedTuple
 
 import jax
+from jax import Array
+from jaxtyping import Float, PyTree, Shaped
 
 from jkf._linalg.products import mm, sandwich, symmetrize
+from jkf._model.base import BaseModel
+from jkf._types import ABSENT
+
+OF_COVARIANCES = frozenset((*"FHQRN", "gain"))
+"""The fields that a linear filter's covariances depend on, beside the gaps."""
 
 
 class Fields(NamedTuple):
-    """Named arrays, any of which may be None. Q, R and N act on states and sensors directly."""
+    """Named arrays, any of which may be absent. Q, R and N act on states and sensors directly."""
 
-    F: Any = None
-    H: Any = None
-    Q: Any = None
-    R: Any = None
-    N: Any = None
-    B: Any = None
-    D: Any = None
-    state_offset: Any = None
-    measurement_offset: Any = None
-    y: Any = None
-    u: Any = None
-    gain: Any = None
-    observed: Any = None
-    """Which channels count, where that is not to be read from the NaN in `y`."""
-    truth: Any = None
+    F: Float[Array, "... states states"] = ABSENT
+    H: Float[Array, "... sensors states"] = ABSENT
+    Q: Float[Array, "... states states"] = ABSENT
+    R: Float[Array, "... sensors sensors"] = ABSENT
+    N: Float[Array, "... states sensors"] = ABSENT
+    B: Float[Array, "... states inputs"] = ABSENT
+    D: Float[Array, "... sensors inputs"] = ABSENT
+    state_offset: Float[Array, "... states"] = ABSENT
+    measurement_offset: Float[Array, "... sensors"] = ABSENT
+    y: Float[Array, "... sensors"] = ABSENT
+    u: Float[Array, "... inputs"] | None = None
+    gain: Float[Array, "... states sensors"] = ABSENT
+    observed: Shaped[Array, "... sensors"] = ABSENT
+    """Which channels of `y` count. For a whole series it may be `y` itself, so that the mask takes
+    no memory: see `as_mask`."""
+    truth: PyTree[Array] = None
     """The true state, in a study."""
 
     def __or__(self, other: "Fields") -> "Fields":
-        return Fields(*(a if b is None else b for a, b in zip(self, other, strict=True)))
+        return Fields._make(a if b is None else b for a, b in zip(self, other, strict=True))
 
-    def seen(self) -> jax.Array:
-        return ~jax.numpy.isnan(self.y) if self.observed is None else self.observed
+    def only(self, names: Set[str]) -> "Fields":
+        return Fields(**{name: getattr(self, name) for name in names})
+
+    def without(self, names: Set[str]) -> "Fields":
+        return self._replace(**dict.fromkeys(names, ABSENT))
 
     def present(self) -> set[str]:
         return {name for name in self._fields if getattr(self, name) is not None}
@@ -54,10 +65,10 @@ _FOLDS: dict[str, tuple[Callable[..., jax.Array], str]] = {
 }
 
 
-def split_fields(model: Any) -> tuple[Fields, Fields]:
+def split_fields(model: BaseModel) -> tuple[Fields, Fields]:
     """The constant fields of one model, and those with a leading time axis."""
-    constant: dict[str, Any] = {}
-    varying: dict[str, Any] = {}
+    constant: dict[str, Array] = {}
+    varying: dict[str, Array] = {}
     for name in Fields._fields:
         value = vars(model).get(name)
         if value is None:

@@ -5,12 +5,15 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jkf._linalg.products import mm, sandwich, symmetrize
 from jkf._model.arrays import as_array
 from jkf._model.continuous import ContinuousModel
 from jkf._model.frames import is_from
 from jkf._model.linear import Model
+from jkf._model.shapes import FieldLike
+from jkf._types import Numeric
 
 
 def _matrices(system: Any) -> tuple[list[np.ndarray], bool]:
@@ -50,13 +53,13 @@ def _read_noise_inputs(noise_inputs: object, inputs: int) -> list[int]:
 
 def from_system(
     system: Any,
-    Q: Any,
-    R: Any,
-    N: Any = None,
+    Q: FieldLike,
+    R: FieldLike,
+    N: FieldLike | None = None,
     *,
     noise_inputs: int | Sequence[int] | None = None,
-    m0: Any = None,
-    P0: Any = None,
+    m0: Numeric | None = None,
+    P0: Numeric | None = None,
 ) -> Model | ContinuousModel:
     """A model of a scipy.signal or python-control system. Without `P0`, the prior is diffuse.
 
@@ -73,10 +76,10 @@ def from_system(
     (a, b, c, d), continuous = _matrices(system)
     noisy = _read_noise_inputs(noise_inputs, b.shape[1])
     known = [i for i in range(b.shape[1]) if i not in noisy]
-    fields = {"H": c, "Q": Q, "N": N, "m0": m0, "P0": P0, "diffuse": P0 is None}
+    fields: dict[str, PyTree] = {"H": c, "Q": Q, "N": N, "m0": m0, "P0": P0, "diffuse": P0 is None}
     fields |= {name: x[:, known] for name, x in (("B", b), ("D", d)) if x[:, known].any()}
     fields["G"] = b[:, noisy] if noisy else None
-    model: Any = (
+    model: Model | ContinuousModel = (
         ContinuousModel(A=a, R_density=R, **fields) if continuous else Model(F=a, R=R, **fields)
     )
     if not d[:, noisy].any():

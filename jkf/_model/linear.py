@@ -2,13 +2,15 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from jaxtyping import Array, Float
 
 from jkf._model import checks
 from jkf._model.base import STATIONARY, BaseModel
+from jkf._model.shapes import FieldLike
 from jkf._model.stationary import stationary_mean, warn_of_zero_mean
+from jkf._types import Numeric
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -56,20 +58,20 @@ class Model(BaseModel):
 
     def __init__(
         self,
-        F: Any,
-        H: Any,
-        Q: Any,
-        R: Any,
-        m0: Any = None,
-        P0: Any = None,
+        F: FieldLike,
+        H: FieldLike,
+        Q: FieldLike,
+        R: FieldLike,
+        m0: Numeric | None = None,
+        P0: Numeric | None = None,
         *,
-        B: Any = None,
-        D: Any = None,
-        G: Any = None,
-        E: Any = None,
-        N: Any = None,
-        state_offset: Any = None,
-        measurement_offset: Any = None,
+        B: FieldLike | None = None,
+        D: FieldLike | None = None,
+        G: FieldLike | None = None,
+        E: FieldLike | None = None,
+        N: FieldLike | None = None,
+        state_offset: FieldLike | None = None,
+        measurement_offset: FieldLike | None = None,
         diffuse: bool | Sequence[bool] = False,
     ) -> None:
         given = locals()
@@ -86,7 +88,7 @@ class Model(BaseModel):
                     )
                 checks.check_stationary(field, self.F, self.diffuse)
 
-    def _assign(self, given: dict[str, Any], batch: tuple[int, ...] = ()) -> None:
+    def _assign(self, given: dict[str, object], batch: tuple[int, ...] = ()) -> None:
         super()._assign(given, batch)
         offset, is_news = self.state_offset, given.keys() & {"m0", "P0", "state_offset", "diffuse"}
         if is_news and offset is not None and self.P0 is STATIONARY and self._has_default_mean():

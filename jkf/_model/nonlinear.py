@@ -1,22 +1,25 @@
 """The nonlinear model with additive Gaussian noise."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, ClassVar, Self, cast
+from collections.abc import Iterable
+from typing import ClassVar, Self, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jkf._model.arrays import as_array, common_dtype, one_of
 from jkf._model.base import BaseModel
 from jkf._model.checks import check_finite
+from jkf._model.dtypes import Numbers
 from jkf._model.functions import Function, Signature, attempt, fix, widest_float
 from jkf._model.held import HeldFunction, own_function, stamp
+from jkf._model.linear import Model
 from jkf._model.results import result, static
-from jkf._model.shapes import PerStep
+from jkf._model.shapes import FieldLike, PerStep
 from jkf._model.tracing import TracedFunction
+from jkf._types import Numeric
 
 FUNCTIONS = ("f", "h", "residual")
 
@@ -25,17 +28,17 @@ FUNCTIONS = ("f", "h", "residual")
 class Functions:
     """A nonlinear model's functions as the steps call them: vector in, vector out."""
 
-    params: Any
+    params: PyTree
     f: TracedFunction[Array]
     h: TracedFunction[Array]
     residual: TracedFunction[Array] | None
     method: str = static()
     sigma_points: tuple[float, float, float] = static()
 
-    def transition(self, x: Array, u: Any) -> Array:
+    def transition(self, x: Array, u: Array | None) -> Array:
         return jnp.asarray(self.f(x, u, self.params), x.dtype).reshape(-1)
 
-    def measurement(self, x: Array, u: Any) -> Array:
+    def measurement(self, x: Array, u: Array | None) -> Array:
         return jnp.asarray(self.h(x, u, self.params), x.dtype).reshape(-1)
 
     def difference(self, y: Array, other: Array) -> Array:
@@ -44,7 +47,7 @@ class Functions:
         return jnp.asarray(self.residual(y, other), y.dtype).reshape(-1)
 
 
-def functions_of(model: Any) -> Functions | None:
+def functions_of(model: BaseModel) -> Functions | None:
     if not isinstance(model, NonlinearModel):
         return None
     fields = {field.name: vars(model)[field.name] for field in dataclasses.fields(Functions)}
@@ -76,7 +79,7 @@ class NonlinearModel(BaseModel):
     R: Float[Array, "... m m"]
     m0: Float[Array, "... n"]
     P0: Float[Array, "... n n"]
-    params: Any
+    params: PyTree
     method: str
     residual: Function | None
     sigma_points: tuple[float, float, float]
@@ -98,16 +101,16 @@ class NonlinearModel(BaseModel):
 
     def __init__(
         self,
-        f: Callable[..., Any],
-        h: Callable[..., Any],
-        Q: Any,
-        R: Any,
-        m0: Any = None,
-        P0: Any = None,
+        f: Function,
+        h: Function,
+        Q: FieldLike,
+        R: FieldLike,
+        m0: Numeric | None = None,
+        P0: Numeric | None = None,
         *,
-        params: Any = None,
+        params: PyTree = None,
         method: str = "extended",
-        residual: Callable[..., Any] | None = None,
+        residual: Function | None = None,
         sigma_points: tuple[float, float, float] = (1.0, 2.0, 0.0),
     ) -> None:
         given = {name: value for name, value in locals().items() if name != "self"}
@@ -120,13 +123,15 @@ class NonlinearModel(BaseModel):
     def _ranks(self) -> list[int]:
         return [*super()._ranks(), *vars(self)["_params_ranks"]]
 
-    def _assign(self, given: dict[str, Any], batch: tuple[int, ...] = ()) -> None:
+    def _assign(self, given: dict[str, PyTree], batch: tuple[int, ...] = ()) -> None:
         if isinstance(given.get("P0"), str) or given.get("diffuse", False) is not False:
             raise ValueError("A nonlinear model is linearised around its prior, so give it a P0.")
         if "params" in given:
             given = given | _read_params(given["params"], batch)
         if "sigma_points" in given:
-            given = given | {"sigma_points": tuple(map(float, given["sigma_points"]))}
+            given = given | {
+                "sigma_points": tuple(map(float, cast(Iterable[float], given["sigma_points"])))
+            }
         super()._assign(given, batch)
         self._hold_functions()
 
@@ -142,7 +147,7 @@ class NonlinearModel(BaseModel):
                 signature = Signature(size) if name == "residual" else self._signature(size)
                 vars(self)[name] = HeldFunction(function, stamp(function, signature))
 
-    def _first_sizes(self, arrays: dict[str, Any]) -> dict[str, int]:
+    def _first_sizes(self, arrays: dict[str, Numbers]) -> dict[str, int]:
         """Scalars say nothing of a size: the states come from any vector, the sensors from h."""
         own = {name: a.shape[name in self.varying :] for name, a in arrays.items()}
         n = next((own[name][-1] for name in ("m0", "P0", "Q") if own.get(name)), 1)
@@ -192,6 +197,8 @@ class NonlinearModel(BaseModel):
         return self._with(**{name: vars(fixed)[name] for name in self.ARRAYS})
 
 
+DiscreteModel: TypeAlias = Model | NonlinearModel
+
 for _name in FUNCTIONS:  # in the class's body, a dataclass would take these for defaults
     setattr(NonlinearModel, _name, own_function(_name))
 
@@ -218,8 +225,8 @@ class FixedModel(NonlinearModel):
         return self
 
 
-def _read_params(params: Any, batch: tuple[int, ...]) -> dict[str, Any]:
-    def read(leaf: Any) -> Array:
+def _read_params(params: PyTree, batch: tuple[int, ...]) -> dict[str, object]:
+    def read(leaf: PyTree) -> Array:
         if isinstance(leaf, PerStep):
             raise ValueError("params cannot be per_step. Pass what varies over time in u.")
         array = as_array("params", leaf)

@@ -1,6 +1,7 @@
 """Result types: frozen pytrees that print as a short summary."""
 
 import dataclasses
+import enum
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -17,7 +18,7 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-def _describe(name: str, value: Any, codes: Any) -> str:
+def _describe(name: str, value: object, codes: type[enum.IntEnum]) -> str:
     if not isinstance(value, jax.Array | np.ndarray):
         text = repr(value)
         return text if len(text) < 80 and "\n" not in text else f"{type(value).__name__}(...)"

@@ -1,11 +1,15 @@
 """The shape of each field, and the shorthands that stand for it."""
 
 import dataclasses
-from typing import Any
+from types import ModuleType
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jkf._model.dtypes import Numbers
+from jkf._types import Numeric
 
 AXES = {
     # Read in this order: the first field to mention a size sets it.
@@ -41,10 +45,13 @@ PRIOR = ("m0", "P0")
 class PerStep:
     """A field marked by `per_step`."""
 
-    values: Any
+    values: Numeric
 
 
-def per_step(values: Any) -> PerStep:
+FieldLike: TypeAlias = Numeric | PerStep
+
+
+def per_step(values: Numeric) -> PerStep:
     """Mark a field as time-varying: entry `t` along its first axis applies at step `t`.
 
     The shorthands hold for each entry, so a vector is one scalar per step.
@@ -56,9 +63,9 @@ def per_step(values: Any) -> PerStep:
     return values if isinstance(values, PerStep) else PerStep(values)
 
 
-def _expand(name: str, value: Any, lead: int, known: list[int | None]) -> Any:
+def _expand(name: str, value: Numbers, lead: int, known: list[int | None]) -> Numbers:
     """Write a shorthand out in full. `lead` axes come before those of the field itself."""
-    xp: Any = jnp if isinstance(value, jax.Array) else np
+    xp: ModuleType = jnp if isinstance(value, jax.Array) else np
     own = value.shape[lead:]
     if len(known) == 1:
         return value[..., None] if not own else value
@@ -92,7 +99,7 @@ def _refuse(name: str, shape: tuple[int, ...], lead: int, sizes: dict[str, int])
     return ValueError(message)
 
 
-def shape_field(name: str, value: Any, lead: int, sizes: dict[str, int]) -> Any:
+def shape_field(name: str, value: Numbers, lead: int, sizes: dict[str, int]) -> Numbers:
     """Give a field its full shape, or refuse it. Sizes that it reveals go into `sizes`."""
     axes = AXES[name]
     full = _expand(name, value, lead, [sizes.get(axis) for axis in axes])

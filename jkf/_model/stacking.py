@@ -1,7 +1,7 @@
 """Batches of models."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ def stack(models: Sequence[AnyModel]) -> AnyModel:
     # Functions are compared by what they compute now, not when each model was built.
     models = [m.replace() if isinstance(m, NonlinearModel) else m for m in models]  # type: ignore[misc]
 
-    def outline(model: BaseModel) -> dict[str, Any]:
+    def outline(model: BaseModel) -> dict[str, object]:
         fields = {name: vars(model)[name] for name in model.ARRAYS + model.SETTINGS}
         shapes = jax.tree.map(lambda leaf: getattr(leaf, "shape", leaf), fields)
         return {"type": type(model).__name__, **shapes}
@@ -42,7 +42,7 @@ def stack(models: Sequence[AnyModel]) -> AnyModel:
                 )
     dtype = common_dtype(jax.tree.leaves(models))
 
-    def join(*leaves: Any) -> jax.Array:
+    def join(*leaves: jax.Array) -> jax.Array:
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
         if traced:
             return jnp.stack(leaves, dtype=dtype)

@@ -3,7 +3,7 @@
 import enum
 import sys
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -170,14 +170,13 @@ def _explain(code: Status, series: tuple[int, ...], setting: Setting | None) -> 
 
 def warn(message: str) -> None:
     """Warn at the first caller outside jkf."""
-    frame: Any = sys._getframe()
-    level = 1
+    frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("jkf."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FilterWarning, stacklevel=level)
 
 
-def all_known_ok(status: Any) -> bool:
+def all_known_ok(status: object) -> bool:
     codes = concrete(status)
     return codes is not None and not codes.any()
 

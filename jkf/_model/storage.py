@@ -9,10 +9,10 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jkf._model.arrays import as_array, concrete
 from jkf._model.base import STATIONARY
@@ -23,7 +23,10 @@ from jkf._model.status import warn
 
 FORMAT_VERSION = 2
 """The newest. 2 adds `m0="stationary"`; any other file is written as 1, which every jkf reads."""
-_KINDS: dict[str, Any] = {"Model": Model, "ContinuousModel": ContinuousModel}
+_KINDS: dict[str, type[Model] | type[ContinuousModel]] = {
+    "Model": Model,
+    "ContinuousModel": ContinuousModel,
+}
 
 
 def _take_permissions(draft: Path, old: os.stat_result) -> None:
@@ -36,7 +39,7 @@ def _take_permissions(draft: Path, old: os.stat_result) -> None:
 
 
 def write_archive(
-    path: str | os.PathLike[str], kind: str, arrays: Mapping[str, Any], version: int = 1
+    path: str | os.PathLike[str], kind: str, arrays: Mapping[str, PyTree], version: int = 1
 ) -> None:
     """The path holds the old file or the whole new one, whenever the process dies."""
     path = Path(path).resolve()
@@ -66,7 +69,7 @@ def write_archive(
 
 
 @contextmanager
-def read_archive(path: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
+def read_archive(path: str | os.PathLike[str]) -> Iterator[dict[str, np.ndarray]]:
     """The arrays of a file. What goes wrong in making sense of them is blamed on the file."""
     faults = (
         KeyError,
@@ -104,14 +107,14 @@ def read_archive(path: str | os.PathLike[str]) -> Iterator[dict[str, Any]]:
         raise damaged(error) from error
 
 
-def _rebuild(kind: str, arrays: Mapping[str, Any]) -> Any:
+def _rebuild(kind: str, arrays: Mapping[str, PyTree]) -> Model | ContinuousModel:
     """A model from its stored arrays, checked like any new one."""
     if kind not in _KINDS:
         raise ValueError(f"it holds a {kind}, not a model")
     given = dict.fromkeys(_KINDS[kind].ARRAYS) | {
         name: arrays[name] for name in arrays["fields"].tolist()
     }
-    given |= {name: per_step(given[name]) for name in arrays["varying"].tolist()}
+    given |= {name: per_step(arrays[name]) for name in arrays["varying"].tolist()}
     given |= {"P0": STATIONARY} if arrays["stationary"] else {}
     given |= {"m0": STATIONARY} if arrays.get("stationary_mean") else {}
     model = object.__new__(_KINDS[kind])
@@ -148,7 +151,7 @@ def save(path: str | os.PathLike[str], model: Model | ContinuousModel) -> None:
     write_archive(path, kind, arrays, version=2 if model.m0 is STATIONARY else 1)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str]) -> Model | ContinuousModel:
     """Read what `save` wrote, bit for bit. A damaged or newer file raises `ValueError`.
 
     >>> jkf.save(folder / "arma.npz", jkf.models.arma([0.5]))

@@ -12,6 +12,7 @@ from jkf._model.arrays import as_array, as_floats, one_of
 from jkf._model.dtypes import Numbers, is_blank
 from jkf._model.frames import is_from
 from jkf._model.status import warn
+from jkf._types import Numeric
 
 
 def _is_time(item: object) -> bool:
@@ -93,7 +94,7 @@ def _counted_in(unit: str, times: np.ndarray) -> np.ndarray:
     return ticks * (tick / one) if tick >= one else ticks / (one / tick)
 
 
-def intervals(timestamps: Any, unit: str) -> Any:
+def intervals(timestamps: Numeric, unit: str) -> Numbers:
     """The time from each stamp to the next. Dates and durations are counted in `unit`."""
     one_of("unit", unit, ("W", "D", "h", "m", "s", "ms", "us", "ns"))
     times = _read(timestamps)

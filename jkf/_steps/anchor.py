@@ -14,7 +14,7 @@ from jkf._linalg import flow
 from jkf._linalg.factor import reciprocal, triangularize
 from jkf._linalg.products import diagonal, gram, identity, mm, mv, sandwich
 from jkf._model.fields import Fields
-from jkf._steps.gaussian import Spread, passed_on
+from jkf._steps.gaussian import Covariance, passed_on
 
 HORIZON = 1024
 """How many steps to look ahead for the reading that sees a state best."""
@@ -47,11 +47,13 @@ def _best_reading(f: Array, first: Array, loading: Array, steps: int) -> Array:
     return flow.sweep(doublings, double, (f, gramian, on_columns(gramian)))[2]
 
 
-def anchored(spread: Spread, constant: Fields, varying: Fields, steps: int = HORIZON) -> Spread:
+def anchored(
+    covariance: Covariance, constant: Fields, varying: Fields, steps: int = HORIZON
+) -> Covariance:
     """The same distribution, with that variance in each column that nothing has read yet."""
-    diffuse = spread.diffuse
+    diffuse = covariance.diffuse
     if diffuse is None:
-        return spread
+        return covariance
     pending = ~diffuse.anchored & (diffuse.information.sizes == 0)
 
     def typical(name: str, over_time: Callable[..., Array]) -> Array:
@@ -62,17 +64,17 @@ def anchored(spread: Spread, constant: Fields, varying: Fields, steps: int = HOR
     def largest(series: Array, axis: int) -> Array:
         return jnp.max(jnp.abs(series), axis=axis)
 
-    def add_variance() -> Spread:
+    def add_variance() -> Covariance:
         f, q, r = typical("F", jnp.mean), typical("Q", jnp.min), typical("R", jnp.min)
-        p, loading = lax.stop_gradient((diagonal(spread.cov), diffuse.loading))
+        p, loading = lax.stop_gradient((diagonal(covariance.cov), diffuse.loading))
         first = _first_reading(f, typical("H", largest) ** 2, diagonal(q), diagonal(r), p)
         best = _best_reading(f, first, loading, steps)
         found = pending & (best > 0) & (best < jnp.inf)
         added = diffuse.loading * jnp.where(found, 1 / jnp.sqrt(best), 0)[None, :]
-        factor = spread.factor
+        factor = covariance.factor
         if factor is not None:
             factor = triangularize(lax.stop_gradient(jnp.hstack([factor, added])))
         done = diffuse._replace(anchored=diffuse.anchored | found)
-        return spread._replace(cov=spread.cov + gram(added), factor=factor, diffuse=done)
+        return covariance._replace(cov=covariance.cov + gram(added), factor=factor, diffuse=done)
 
-    return flow.cond(jnp.any(pending), add_variance, lambda: spread)
+    return flow.cond(jnp.any(pending), add_variance, lambda: covariance)

@@ -4,15 +4,18 @@
 its covariance. Neither needs the inverse of a state covariance.
 """
 
-from typing import Any, NamedTuple
+from functools import reduce
+from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jkf._linalg.products import mm, mv, outer, sandwich, symmetrize
 from jkf._model.fields import Fields
 from jkf._steps.forward import predictor_gain
-from jkf._steps.gaussian import Precision
+from jkf._steps.gaussian import Covariance, Precision
 from jkf._steps.least_squares import Posterior
+from jkf._types import ABSENT, GainMatrix, SensorMask, SensorVector, StateMatrix, StateVector
 
 
 class DiffuseTrace(NamedTuple):
@@ -22,9 +25,9 @@ class DiffuseTrace(NamedTuple):
     ready: Array
     seen: Array
     """How the expected measurement moves with δ."""
-    loading: Array | None = None
-    change: Array | None = None
-    open_loop: Array | None = None
+    loading: Array = ABSENT
+    change: Array = ABSENT
+    open_loop: Array = ABSENT
     posterior: Posterior | None = None
     """Of δ, and its `estimate`: for a pass back that starts at this step."""
     estimate: Array | None = None
@@ -35,32 +38,32 @@ class Trace(NamedTuple):
 
     epoch: Array
     """Equal from one step to the next only where the covariance half was reused."""
-    gain: Array
+    gain: GainMatrix
     precision: Precision
-    noise_gain: Any
-    innovation: Array
-    mean: Any
-    posterior: Any
+    noise_gain: GainMatrix
+    innovation: SensorVector
+    mean: StateVector
+    posterior: Covariance
     linearized: Fields
     """The linear stand-in for a nonlinear model; empty for a linear one."""
-    observed: Array | None
+    observed: SensorMask
     perfect: Array | None
-    diffuse: Any
-    """A `DiffuseTrace` under a diffuse prior. The rest then takes δ as zero."""
+    diffuse: DiffuseTrace
+    """Only under a diffuse prior. The rest then takes δ as zero."""
 
 
 class Adjoint(NamedTuple):
     """The covariance half of a step back."""
 
-    transition: Array
+    transition: StateMatrix
     """F less the feedback of correlated noise."""
-    predictor_gain: Array
-    closed_loop: Array
-    n: Array
+    predictor_gain: GainMatrix
+    closed_loop: StateMatrix
+    n: StateMatrix
     """At the step before."""
 
 
-def adjoint(n: Array, fields: Fields, trace: Trace) -> Adjoint:
+def adjoint(n: StateMatrix, fields: Fields, trace: Trace) -> Adjoint:
     direct = trace.noise_gain
     transition = fields.F if direct is None else fields.F - mm(direct, fields.H)
     ahead = predictor_gain(fields.F, fields.H, trace.gain, direct)
@@ -69,14 +72,16 @@ def adjoint(n: Array, fields: Fields, trace: Trace) -> Adjoint:
     return Adjoint(transition, ahead, closed_loop, before)
 
 
-def step_back(r: Array, back: Adjoint, fields: Fields, trace: Trace) -> tuple[Array, Array]:
+def step_back(
+    r: StateVector, back: Adjoint, fields: Fields, trace: Trace
+) -> tuple[SensorVector, StateVector]:
     """The gradient in the predicted measurement, and `r` at the step before."""
     pull = trace.precision.solve(trace.innovation)
     before = mv(fields.H.T, pull) + mv(back.closed_loop.T, r)
     return pull - mv(back.predictor_gain.T, r), before
 
 
-def score_spread(n: Array, back: Adjoint, trace: Trace, wanted: frozenset[str]) -> Fields:
+def score_covariance(n: StateMatrix, back: Adjoint, trace: Trace, wanted: frozenset[str]) -> Fields:
     """The part of one step's score that does not depend on the data."""
     cross = mm(n, back.predictor_gain)
     parts = {"Q": -0.5 * n, "N": cross}
@@ -89,10 +94,10 @@ def score_spread(n: Array, back: Adjoint, trace: Trace, wanted: frozenset[str]) 
 
 
 def score(
-    r: Array,
-    pull: Array,
+    r: StateVector,
+    pull: SensorVector,
     back: Adjoint,
-    spread_part: Fields,
+    covariance_part: Fields,
     fields: Fields,
     trace: Trace,
     wanted: frozenset[str],
@@ -102,18 +107,18 @@ def score(
     def smoothed() -> Array:
         return trace.mean + mv(trace.posterior.cov, mv(back.transition.T, r))
 
-    def in_u() -> Any:
+    def in_u() -> Array:
         loadings = [(fields.B, r), (fields.D, pull)]
-        return sum(mv(loading.T, x) for loading, x in loadings if loading is not None)
+        return reduce(jnp.add, (mv(b.T, x) for b, x in loadings if b is not None))
 
     formulas = {
-        "F": lambda: spread_part.F + outer(r, smoothed()),
-        "H": lambda: spread_part.H + outer(pull, smoothed()),
-        "Q": lambda: spread_part.Q + 0.5 * outer(r, r),
-        "R": lambda: spread_part.R + 0.5 * outer(pull, pull),
-        "N": lambda: spread_part.N + outer(r, pull),
-        "B": lambda: outer(r, fields.u),
-        "D": lambda: outer(pull, fields.u),
+        "F": lambda: covariance_part.F + outer(r, smoothed()),
+        "H": lambda: covariance_part.H + outer(pull, smoothed()),
+        "Q": lambda: covariance_part.Q + 0.5 * outer(r, r),
+        "R": lambda: covariance_part.R + 0.5 * outer(pull, pull),
+        "N": lambda: covariance_part.N + outer(r, pull),
+        "B": lambda: outer(r, jnp.asarray(fields.u)),
+        "D": lambda: outer(pull, jnp.asarray(fields.u)),
         "state_offset": lambda: r,
         "measurement_offset": lambda: pull,
         "y": lambda: -pull,

@@ -5,19 +5,19 @@ The filter's update is this, and so is the smoother's step back from the next st
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_derivatives import zero_from_primal
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from jkf._linalg.derivatives import custom_jvp
-from jkf._linalg.products import identity, mm, sandwich, symmetrize
+from jkf._linalg.derivatives import custom_jvp, instantiated
+from jkf._linalg.products import mm, symmetrize
 from jkf._steps import information, joseph, sqrt, standard
-from jkf._steps.gaussian import Correction, Noise, Spread
+from jkf._steps.gaussian import Correction, Covariance, Noise
+from jkf._types import MeasurementMatrix
 
-FORMS: dict[str, Callable[[Spread, Array, Noise], Correction]] = {
+FORMS: dict[str, Callable[[Covariance, Array, Noise], Correction]] = {
     "joseph": joseph.condition,
     "standard": standard.condition,
     "information": information.condition,
@@ -26,29 +26,39 @@ FORMS: dict[str, Callable[[Spread, Array, Noise], Correction]] = {
 
 
 @partial(custom_jvp, nondiff_argnums=(0,))
-def condition(form: str, prior: Spread, h: Array, noise: Noise) -> Correction:
+def condition(form: str, prior: Covariance, h: MeasurementMatrix, noise: Noise) -> Correction:
     """What observing H x + noise does to x."""
     return FORMS[form](prior, h, noise)
 
 
-@condition.defjvp
-def _differentiate(form: str, primals: Any, tangents: Any) -> tuple[Correction, Correction]:
+def _differentiate(
+    form: str, primals: tuple[Covariance, Array, Noise], tangents: tuple[Covariance, Array, Noise]
+) -> tuple[Correction, Correction]:
     """Derivatives of the defining equations, which stay finite where a factor's would not."""
     prior, h, _ = primals
-    dp, dh, dr = tangents[0].cov, tangents[1], tangents[2].cov
+    dp, dh, dr = instantiated(tangents[0].cov), tangents[1], instantiated(tangents[2].cov)
     out = condition(form, *primals)
     gain, after, s_inverse = out.gain, out.posterior.cov, out.precision.dense()
-    kept = identity(len(gain), h) - mm(gain, h)
 
-    turn = mm(dh, prior.cov, h.T)
-    ds = sandwich(h, dp) + turn + turn.T + dr
-    d_gain = mm(mm(kept, dp, h.T) + mm(after, dh.T) - mm(gain, turn + dr), s_inverse)
-    d_after = symmetrize(sandwich(kept, dp) + sandwich(gain, dr) - 2 * mm(gain, dh, after))
+    # As in the Joseph form, no product is of two n by n matrices.
+    cross = mm(h, dp)
+    half, ds = dp - mm(gain, cross), mm(cross, h.T) + dr
+    pull = mm(half, h.T) - mm(gain, dr)
+    d_after = half - mm(pull, gain.T)
+    if not isinstance(dh, SymbolicZero):
+        turn, moved = mm(dh, prior.cov, h.T), mm(dh, after)
+        ds, pull = ds + turn + turn.T, pull + moved.T - mm(gain, turn)
+        d_after -= 2 * mm(gain, moved)
     zero = jax.tree.map(partial(zero_from_primal, symbolic_zeros=True), out)
     return out, zero._replace(
-        gain=d_gain,
-        # Only S⁻¹ as a whole has meaning, so `unmix` takes all of its change.
-        precision=zero.precision._replace(unmix=-0.5 * mm(out.precision.unmix, ds, s_inverse)),
-        posterior=zero.posterior._replace(cov=d_after),
+        gain=mm(pull, s_inverse),
+        # Only S⁻¹ as a whole has meaning, so `decorrelation` takes all of its change.
+        precision=zero.precision._replace(
+            decorrelation=-0.5 * mm(out.precision.decorrelation, ds, s_inverse)
+        ),
+        posterior=zero.posterior._replace(cov=symmetrize(d_after)),
         log_scale=jnp.sum(s_inverse * ds),
     )
+
+
+condition.defjvp(_differentiate, symbolic_zeros=True)

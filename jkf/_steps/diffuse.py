@@ -15,11 +15,11 @@ from jax import Array, lax
 from jkf._linalg import flow
 from jkf._linalg.factor import ldl, orthogonalize, reciprocal, root, triangularize
 from jkf._linalg.products import diagonal, eps, gram, identity, mm, mv
-from jkf._steps.gaussian import Correction, Diffuse, Spread
+from jkf._steps.gaussian import Correction, Covariance, Diffuse
 from jkf._steps.least_squares import Evidence, Information, Rotation, add_rows, add_values, as_faint
 
 
-def flat_prior(loading: Array) -> Diffuse:
+def diffuse_prior(loading: Array) -> Diffuse:
     size, no = loading.shape[1], jnp.array(False)
     return Diffuse(
         active=~no,
@@ -47,18 +47,18 @@ class DiffuseGains(NamedTuple):
     predicted_cov: Array
 
 
-def _is_ready(prior: Spread, posterior: Spread, diffuse: Diffuse) -> Array:
+def _is_ready(prior: Covariance, posterior: Covariance, diffuse: Diffuse) -> Array:
     """Whether collapsing costs under a quarter of the digits, now and in the pass back."""
     information, parts = diffuse.information, ldl(posterior.cov)
-    spread = mm(parts.unmix, diffuse.loading, information.posterior.root)
-    allowed = parts.pivots + eps(spread) * mv(parts.unmix**2, diagonal(prior.cov))
-    excess = jnp.sum(spread**2, axis=1)
+    columns = mm(parts.decorrelation, diffuse.loading, information.posterior.root)
+    allowed = parts.pivots + eps(columns) * mv(parts.decorrelation**2, diagonal(prior.cov))
+    excess = jnp.sum(columns**2, axis=1)
     ratio = jnp.sum(jnp.where(excess == 0, 0, excess / allowed))
-    return (information.rank == len(diffuse.anchored)) & (ratio < eps(spread) ** -0.25)
+    return (information.rank == len(diffuse.anchored)) & (ratio < eps(columns) ** -0.25)
 
 
-def update_spread(
-    prior: Spread, correction: Correction, f: Array | None, h: Array
+def update_covariance(
+    prior: Covariance, correction: Correction, f: Array | None, h: Array
 ) -> tuple[Correction, DiffuseGains]:
     """The loading's part in an update, for which `correction` takes δ as known."""
     before, precision = prior.diffuse, correction.precision
@@ -162,6 +162,24 @@ def is_doubtful(diffuse: Diffuse) -> Array:
     return diffuse.information.posterior.faint | (short & moved)
 
 
+def leans_on_null(diffuse: Diffuse, h: Array, s: Array) -> Array:
+    """Whether a forecast of finite variance S rests on a direction that was too faint to fix.
+
+    The readings so far saw it at the level of rounding. If this one sees it more clearly, the
+    direction is not null, and would add to S.
+    """
+    diffuse, h, variances = lax.stop_gradient((diffuse, h, diagonal(s)))
+    null = diffuse.information.posterior.null
+    seen = mm(h, diffuse.open_loop, null)
+    terms = mm(jnp.abs(h), jnp.abs(diffuse.open_loop), jnp.abs(null))
+    information = jnp.sum(null * mm(diffuse.information.remainder, null), axis=0)
+    matters = seen**2 > 0.1 * variances[:, None] * information[None, :]
+    # Only beside nearly collinear columns can so small a loading be more than rounding.
+    collinear = diffuse.active & (diffuse.information.posterior.blur > eps(h) ** 0.6)
+    finite = jnp.isfinite(variances)[:, None] & collinear
+    return jnp.any(finite & matters & (jnp.abs(seen) > 16 * eps(h) * terms))
+
+
 def _new_coordinates(loading: Array, cov: Array) -> Array:
     """A triangular matrix that makes the columns orthonormal, if F has squeezed them; else I.
 
@@ -173,18 +191,20 @@ def _new_coordinates(loading: Array, cov: Array) -> Array:
     parts = orthogonalize(rows, (64 * eps(cov)) ** 2 * lengths)[0]
     fading = jnp.min(parts.pivots) < float(jnp.finfo(cov.dtype).tiny) ** 0.25
     squeezed = jnp.all(parts.pivots > 0) & (jnp.any(parts.pivots < small * lengths) | fading)
-    change = parts.unmix.T * reciprocal(root(parts.pivots))[None, :]
+    change = parts.decorrelation.T * reciprocal(root(parts.pivots))[None, :]
     return jnp.where(squeezed, change, identity(len(rows), cov))
 
 
-def predict_spread(ahead: Spread, before: Diffuse, f: Array, transition: Array) -> Spread:
+def predict_covariance(
+    ahead: Covariance, before: Diffuse, f: Array, transition: Array
+) -> Covariance:
     """Move the loading to where `ahead` is, and collapse δ if it is ready.
 
     `transition` is F less the feedback of correlated noise.
     """
     eye = identity(len(before.anchored), f)
 
-    def moved() -> Spread:
+    def moved() -> Covariance:
         loading, open_loop = mm(transition, before.loading), mm(f, before.open_loop)
         unread = jnp.all(before.information.sizes == 0)
         frozen = lax.stop_gradient((loading, ahead.cov))
@@ -198,7 +218,7 @@ def predict_spread(ahead: Spread, before: Diffuse, f: Array, transition: Array) 
             )
         )
 
-    def collapse() -> Spread:
+    def collapse() -> Covariance:
         loading, no = mm(transition, before.loading), jnp.array(False)
         added, factor = mm(loading, before.information.posterior.root), ahead.factor
         if factor is not None:

@@ -19,6 +19,7 @@ from jkf._steps import backward
 from jkf._steps.backward import Adjoint, DiffuseTrace, Trace
 from jkf._steps.gaussian import Diffuse
 from jkf._steps.least_squares import Posterior
+from jkf._types import ABSENT
 
 
 class Collapse(NamedTuple):
@@ -63,7 +64,7 @@ def uncollapsed(
     Returns `n` given δ, the columns, and those of the next state.
     """
     parts = ldl(cov)
-    factor, whiten = parts.factor(), parts.unmix.T * reciprocal(root(parts.pivots))[None, :]
+    factor, whiten = parts.factor(), parts.decorrelation.T * reciprocal(root(parts.pivots))[None, :]
     r = -mm(mm(n, added), whiten)
     state = mm(cross_cov, whiten)
     delta = columns.delta._replace(root=mm(columns.delta.root, factor))
@@ -73,9 +74,9 @@ def uncollapsed(
 def at_estimate(trace: Trace, delta: Array) -> tuple[Trace, Array]:
     """The step's innovation and mean at this δ; and the same δ as the step before holds it."""
 
-    def while_active() -> tuple[Array, Array | None, Array]:
+    def while_active() -> tuple[Array, Array, Array]:
         moved, change = of_delta(trace, delta), trace.diffuse.change
-        mean = None if trace.mean is None else trace.mean + moved.mean
+        mean = ABSENT if trace.mean is None else trace.mean + moved.mean
         earlier = delta if change is None else mv(change, delta)
         return trace.innovation + moved.innovation, mean, earlier
 
@@ -87,7 +88,8 @@ def at_estimate(trace: Trace, delta: Array) -> tuple[Trace, Array]:
 
 def of_delta(trace: Trace, delta: Array) -> Trace:
     """The part of the step's innovation and mean that is due to δ."""
-    mean = None if trace.mean is None else mv(trace.diffuse.loading, delta)
+    loading = trace.diffuse.loading
+    mean = None if loading is None else mv(loading, delta)
     return trace._replace(innovation=-mv(trace.diffuse.seen, delta), mean=mean)
 
 
@@ -95,7 +97,7 @@ def score_of_columns(
     columns: Columns, back: Adjoint, fields: Fields, trace: Trace, wanted: frozenset[str]
 ) -> tuple[Columns, Fields]:
     """The columns a step earlier, and what δ's uncertainty adds to this step's score."""
-    zero = Fields(**dict.fromkeys(wanted & set("FHQRN"), 0.0))
+    zero = Fields(**dict.fromkeys(wanted & set("FHQRN"), jnp.zeros((), back.n.dtype)))
 
     def one(delta: Array, r: Array) -> tuple[Array, Fields]:
         own = of_delta(trace, delta)

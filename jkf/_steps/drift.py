@@ -18,6 +18,8 @@ _ALLOWED = (0.01 / 4) ** 2
 """The share of a variance that the drift's may have. A step rounds several times."""
 _ROUNDING = 1 / 12
 """The variance of one rounding, in squared units of the last place."""
+_PERFECT_SENSOR = 32
+"""How much more a rounding counts where no noise averages it out. Found by the search."""
 
 
 class Tolerance(NamedTuple):
@@ -44,8 +46,7 @@ def tolerance(gains: Gains, fields: Fields) -> Tolerance:
     precision, unit = gains.correction.precision.diagonal(), eps(after)
     if gains.noise_gain is not None:  # an innovation then reveals the process noise too
         precision += mv(gains.noise_gain.T**2, reciprocal(diagonal(fields.Q)))
-    # No noise averages out the roundings of a perfect sensor.
-    precision = jnp.where(gains.perfect, 32 * precision, precision)
+    precision = jnp.where(gains.perfect, _PERFECT_SENSOR * precision, precision)
     squares = _ALLOWED / _ROUNDING / unit**2
     return Tolerance(
         memory,

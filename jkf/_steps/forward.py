@@ -4,7 +4,7 @@ The covariance halves need no data but which channels are there. That lets a loo
 between runs, or stop computing them once they have converged.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,17 +18,29 @@ from jkf._model.status import Status
 from jkf._steps import diffuse, fixed_gain, many_sensors, rounding
 from jkf._steps.conditioning import condition
 from jkf._steps.diffuse import DiffuseGains, DiffuseUpdate
-from jkf._steps.gaussian import Correction, Noise, Spread, unbounded
+from jkf._steps.gaussian import Correction, Covariance, Noise, unbounded
 from jkf._steps.least_squares import Evidence
 from jkf._steps.propagate import propagate
+from jkf._types import (
+    ABSENT,
+    Flag,
+    GainMatrix,
+    MeasurementMatrix,
+    Scalar,
+    SensorMask,
+    SensorMatrix,
+    SensorVector,
+    StateMatrix,
+    StateVector,
+)
 
 
 class Coupling(NamedTuple):
     """What a measurement reveals of the process noise that follows it, with J = N R⁻¹."""
 
-    feedback: Array
+    feedback: StateMatrix
     """J H."""
-    explained: Array
+    explained: StateMatrix
     """J Nᵀ."""
 
     @staticmethod
@@ -39,12 +51,12 @@ class Coupling(NamedTuple):
 class Gains(NamedTuple):
     """The covariance half of an update. Under a diffuse prior, it takes δ as known."""
 
-    prior: Any
-    observed: Array
+    prior: Covariance
+    observed: SensorMask
     correction: Correction
-    noise_gain: Any
+    noise_gain: GainMatrix
     """J, or None without correlated noise."""
-    coupling: Any
+    coupling: Coupling | None
     has_exact: Array
     """Whether some observed channel is known before it is read."""
     perfect: Array
@@ -59,7 +71,7 @@ class Gains(NamedTuple):
         return rank if self.diffuse is None else jnp.clip(rank - self.diffuse.spent, 0, rank)
 
 
-def worst(*faults: tuple[Any, Status]) -> Array:
+def worst(*faults: tuple[Flag, Status]) -> Array:
     """The highest status whose condition holds."""
     status = jnp.int32(Status.OK)
     for applies, code in sorted(faults, key=lambda fault: fault[1]):
@@ -75,9 +87,15 @@ def noise_status(fields: Fields, names: set[str]) -> Array:
     return worst(*((~is_semidefinite(cov), Status.NOT_A_COVARIANCE) for cov in covariances))
 
 
-def update_spread(form: str, prior: Any, fields: Fields, noise: Any, observed: Array) -> Gains:
+def update_covariance(
+    form: str,
+    prior: Covariance,
+    fields: Fields,
+    noise: Noise | many_sensors.SeparateNoise,
+    observed: SensorMask,
+) -> Gains:
     h = jnp.where(observed[:, None], fields.H, 0)
-    faults, perfect, given_delta = [], jnp.array(False), prior and Spread(*prior[:2])
+    faults, perfect, given_delta = [], jnp.array(False), prior and Covariance(*prior[:2])
     if isinstance(noise, many_sensors.SeparateNoise):
         correction = many_sensors.condition(form, given_delta, h, noise, observed)
     else:
@@ -91,9 +109,11 @@ def update_spread(form: str, prior: Any, fields: Fields, noise: Any, observed: A
             faults.append((jnp.any(noise.exact & observed), Status.NEEDS_NOISE))
 
     has_exact = jnp.array(False)
-    if correction.slack is not None:
-        correction = correction._replace(slack=jnp.where(observed, correction.slack, jnp.inf))
-        has_exact = jnp.any(correction.slack < jnp.inf)
+    if correction.exact_within is not None:
+        correction = correction._replace(
+            exact_within=jnp.where(observed, correction.exact_within, jnp.inf)
+        )
+        has_exact = jnp.any(correction.exact_within < jnp.inf)
     if prior is not None and prior.error is not None:
         error, lost = rounding.after_update(prior, correction, fields, h, perfect, has_exact)
         posterior = correction.posterior._replace(error=error)
@@ -101,10 +121,10 @@ def update_spread(form: str, prior: Any, fields: Fields, noise: Any, observed: A
     if prior is not None:
         finite = jnp.isfinite(jnp.sum(diagonal(correction.posterior.cov)))
         faults += [(correction.lost, Status.ILL_CONDITIONED), (~finite, Status.NOT_FINITE)]
-    noise_gain = coupling = of_delta = None
+    noise_gain, coupling, of_delta = ABSENT, None, None
     if prior is not None and prior.diffuse is not None:
-        correction, of_delta = diffuse.update_spread(prior, correction, fields.F, h)
-    if fields.N is not None:
+        correction, of_delta = diffuse.update_covariance(prior, correction, fields.F, h)
+    if fields.N is not None and isinstance(noise, Noise):
         noise_gain = mm(fields.N, ldl(noise.cov).inverse())
         coupling = Coupling.of(noise_gain, fields)
     status = worst(*faults)
@@ -139,50 +159,58 @@ def decoupled(
     return fields.F - coupling.feedback, Noise.of(fields.Q - coupling.explained, factored, fields.Q)
 
 
-def predict_spread(
-    spread: Any, fields: Fields, noise: Noise | None, coupling: Coupling | None
-) -> Any:
-    if spread is None:
-        return None
-    transition, noise = decoupled(fields, noise, coupling, spread.factor is not None)
-    ahead = propagate(spread, transition, noise)
-    if spread.error is not None:
-        ahead = ahead._replace(error=rounding.after_prediction(spread, ahead, transition))
-    if spread.diffuse is None:
+def predict_covariance(
+    covariance: Covariance, fields: Fields, noise: Noise | None, coupling: Coupling | None
+) -> Covariance:
+    if covariance is None:
+        return covariance
+    transition, noise = decoupled(fields, noise, coupling, covariance.factor is not None)
+    ahead = propagate(covariance, transition, noise)
+    if covariance.error is not None:
+        ahead = ahead._replace(error=rounding.after_prediction(covariance, ahead, transition))
+    if covariance.diffuse is None:
         return ahead
-    return diffuse.predict_spread(ahead, spread.diffuse, fields.F, transition)
+    return diffuse.predict_covariance(ahead, covariance.diffuse, fields.F, transition)
 
 
 def with_delta(
-    ahead: Array, spread: Spread, evidence: Evidence | None, f: Array, coupling: Coupling | None
+    ahead: Array,
+    covariance: Covariance,
+    evidence: Evidence | None,
+    f: Array,
+    coupling: Coupling | None,
 ) -> Array:
-    """The predicted mean, which takes δ in at the step where `predict_spread` does."""
+    """The predicted mean, which takes δ in at the step where `predict_covariance` does."""
     if evidence is None:
         return ahead
     transition = f if coupling is None else f - coupling.feedback
-    return diffuse.collapse_mean(ahead, spread.diffuse, evidence, transition)
+    return diffuse.collapse_mean(ahead, covariance.diffuse, evidence, transition)
 
 
-def predictor_gain(f: Array, h: Array, gain: Array, noise_gain: Any) -> Array:
+def predictor_gain(
+    f: StateMatrix, h: MeasurementMatrix, gain: GainMatrix, noise_gain: GainMatrix | None
+) -> GainMatrix:
     """The gain from an innovation to the next predicted mean: F K, plus correlated noise's part."""
     return mm(f, gain) if noise_gain is None else mm(f - mm(noise_gain, h), gain) + noise_gain
 
 
-def _affine(matrix: Array, x: Array, loading: Any, u: Any, offset: Any) -> Array:
+def _affine(
+    matrix: Array, x: Array, loading: Array | None, u: Array | None, offset: Array | None
+) -> Array:
     value = mv(matrix, x)
-    value = value if loading is None else value + mv(loading, u)
+    value = value if loading is None or u is None else value + mv(loading, u)
     return value if offset is None else value + offset
 
 
-def expected_measurement(mean: Array, fields: Fields) -> Array:
+def expected_measurement(mean: StateVector, fields: Fields) -> SensorVector:
     return _affine(fields.H, mean, fields.D, fields.u, fields.measurement_offset)
 
 
-def expected_state(mean: Array, fields: Fields) -> Array:
+def expected_state(mean: StateVector, fields: Fields) -> StateVector:
     return _affine(fields.F, mean, fields.B, fields.u, fields.state_offset)
 
 
-def innovation_cov(prior: Spread, fields: Fields) -> Array:
+def innovation_cov(prior: Covariance, fields: Fields) -> SensorMatrix:
     """S = H P Hᵀ + R, of all channels, observed or not."""
     cov = symmetrize(sandwich(fields.H, prior.cov) + fields.R)
     if prior.diffuse is None:
@@ -190,9 +218,9 @@ def innovation_cov(prior: Spread, fields: Fields) -> Array:
 
     def while_diffuse() -> Array:
         blur = prior.diffuse.information.posterior.blur
-        flat = clean_product(fields.H, prior.diffuse.flat(), blur)
+        directions = clean_product(fields.H, prior.diffuse.infinite_directions(), blur)
         finite = cov + gram(mm(fields.H, prior.diffuse.root()))
-        return unbounded(finite, clean_product(flat, flat.T, blur))
+        return unbounded(finite, clean_product(directions, directions.T, blur))
 
     return flow.cond(prior.diffuse.active, while_diffuse, lambda: cov)
 
@@ -200,13 +228,13 @@ def innovation_cov(prior: Spread, fields: Fields) -> Array:
 class Update(NamedTuple):
     """The mean half of an update. Under a diffuse prior, all but `nis` take δ as zero."""
 
-    innovation: Array
+    innovation: SensorVector
     """Zero in the channels that are missing."""
-    mean: Array
-    noise_mean: Any
+    mean: StateVector
+    noise_mean: StateVector | None
     """The expected process noise, or None without correlated noise."""
-    nis: Array
-    log_likelihood: Array
+    nis: Scalar
+    log_likelihood: Scalar
     diffuse: DiffuseUpdate | None
 
     @property
@@ -214,7 +242,9 @@ class Update(NamedTuple):
         return self.diffuse and self.diffuse.evidence
 
 
-def update_mean(mean: Array, evidence: Evidence | None, gains: Gains, innovation: Array) -> Update:
+def update_mean(
+    mean: StateVector, evidence: Evidence | None, gains: Gains, innovation: SensorVector
+) -> Update:
     innovation, correction = jnp.where(gains.observed, innovation, 0), gains.correction
     shift = mv(correction.gain, innovation)
     noise_mean = of_delta = None
@@ -248,8 +278,11 @@ def magnitude(update: Update, expected: Array, h: Array, mean: Array) -> Array:
 
 def contradicts(gains: Gains, update: Update, magnitude: Array) -> Array:
     """Whether a channel that is known exactly reads otherwise. `magnitude` sets its rounding."""
-    if gains.correction.slack is None:
+    if gains.correction.exact_within is None:
         return jnp.array(False)
-    unmix, slack = gains.correction.precision.unmix, gains.correction.slack
-    allowed = slack + eps(unmix) ** (2 / 3) * mv(jnp.abs(unmix), magnitude)
-    return jnp.any(jnp.abs(mv(unmix, update.innovation)) > allowed)
+    decorrelation, exact_within = (
+        gains.correction.precision.decorrelation,
+        gains.correction.exact_within,
+    )
+    allowed = exact_within + eps(decorrelation) ** (2 / 3) * mv(jnp.abs(decorrelation), magnitude)
+    return jnp.any(jnp.abs(mv(decorrelation, update.innovation)) > allowed)

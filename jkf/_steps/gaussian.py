@@ -1,9 +1,10 @@
 """The values that steps pass to each other."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from jkf._linalg import flow
 from jkf._linalg.factor import ldl, root, rounding
@@ -19,6 +20,17 @@ from jkf._linalg.products import (
     zero_outside,
 )
 from jkf._steps.least_squares import Information
+from jkf._types import (
+    ABSENT,
+    Flag,
+    GainMatrix,
+    MeasurementMatrix,
+    Scalar,
+    SensorMatrix,
+    SensorVector,
+    StateMatrix,
+    StateVector,
+)
 
 
 class Diffuse(NamedTuple):
@@ -44,24 +56,24 @@ class Diffuse(NamedTuple):
         """A root of the finite covariance that δ adds to the state's."""
         return jnp.where(self.active, mm(self.loading, self.information.posterior.root), 0)
 
-    def flat(self) -> Array:
+    def infinite_directions(self) -> Array:
         """The directions of the state of which nothing is known yet, as columns."""
         posterior = self.information.posterior
         reached = jnp.where(posterior.faint, jnp.abs(self.loading), 0)
-        flat = clean_product(self.open_loop, posterior.null, posterior.blur)
-        return jnp.where(flat == 0, reached, flat)
+        directions = clean_product(self.open_loop, posterior.null, posterior.blur)
+        return jnp.where(directions == 0, reached, directions)
 
 
-class Spread(NamedTuple):
+class Covariance(NamedTuple):
     """The uncertainty of a state."""
 
-    cov: Array
+    cov: StateMatrix
     """Under a diffuse prior, given δ."""
-    factor: Any = None
+    factor: Float[Array, "states _"] = ABSENT
     """In the square-root form, C with C Cᵀ = cov. Derivatives travel in `cov` alone."""
-    diffuse: Any = None
-    """A `Diffuse`, under a diffuse prior."""
-    error: Any = None
+    diffuse: Diffuse = ABSENT
+    """Under a diffuse prior."""
+    error: StateMatrix = ABSENT
     """A bound on the rounding error of `cov`, where a filter follows that."""
 
     def finite(self) -> Array:
@@ -72,12 +84,15 @@ class Spread(NamedTuple):
         """The covariance as users see it: infinite along flat directions."""
         if self.diffuse is None:
             return self.cov
-        flat, blur = self.diffuse.flat(), self.diffuse.information.posterior.blur
-        return unbounded(self.finite(), clean_product(flat, flat.T, blur))
+        directions, blur = (
+            self.diffuse.infinite_directions(),
+            self.diffuse.information.posterior.blur,
+        )
+        return unbounded(self.finite(), clean_product(directions, directions.T, blur))
 
 
-def unbounded(cov: Array, flat_cov: Array) -> Array:
-    return jnp.where(flat_cov == 0, cov, jnp.where(flat_cov < 0, -jnp.inf, jnp.inf))
+def unbounded(cov: Array, diffuse_cov: Array) -> Array:
+    return jnp.where(diffuse_cov == 0, cov, jnp.where(diffuse_cov < 0, -jnp.inf, jnp.inf))
 
 
 class Noise(NamedTuple):
@@ -86,48 +101,48 @@ class Noise(NamedTuple):
     cov: Array
     exact: Array
     """For each channel, whether it adds no noise to that of the channels before it."""
-    factor: Any = None
+    factor: Array = ABSENT
 
     @staticmethod
     def of(cov: Array, factored: bool, source: Array | None = None) -> "Noise":
         """`source` is the matrix that `cov` was subtracted from, which sets its rounding error."""
         floor = None if source is None else rounding(cov) * diagonal(lax.stop_gradient(source))
         parts = ldl(lax.stop_gradient(cov), floor)
-        return Noise(cov, parts.pivots == 0, parts.factor() if factored else None)
+        return Noise(cov, parts.pivots == 0, parts.factor() if factored else ABSENT)
 
     def only(self, observed: Array) -> "Noise":
-        factor = None if self.factor is None else jnp.where(observed[:, None], self.factor, 0)
+        factor = ABSENT if self.factor is None else jnp.where(observed[:, None], self.factor, 0)
         return Noise(zero_outside(observed, self.cov), self.exact | ~observed, factor)
 
 
 class Precision(NamedTuple):
-    """S⁻¹ = unmixᵀ diag(weights) unmix, over the channels that carry information."""
+    """S⁻¹ = Lᵀ diag(weights) L, for the `decorrelation` L. Uninformative channels weigh 0."""
 
-    unmix: Array
+    decorrelation: Array
     weights: Array
 
     def solve(self, v: Array) -> Array:
-        return mv(self.unmix.T, self.weights * mv(self.unmix, v))
+        return mv(self.decorrelation.T, self.weights * mv(self.decorrelation, v))
 
     def distance(self, v: Array) -> Array:
         """vᵀ S⁻¹ v."""
-        unmixed = mv(self.unmix, v)
-        return dot(self.weights * unmixed, unmixed)
+        decorrelated = mv(self.decorrelation, v)
+        return dot(self.weights * decorrelated, decorrelated)
 
     def whiten(self, columns: Array) -> Array:
         """W columns, with Wᵀ W = S⁻¹."""
-        return root(self.weights)[:, None] * mm(self.unmix, columns)
+        return root(self.weights)[:, None] * mm(self.decorrelation, columns)
 
     def diagonal(self) -> Array:
-        return mv(self.unmix.T**2, self.weights)
+        return mv(self.decorrelation.T**2, self.weights)
 
     def between(self, h: Array) -> Array:
         """Hᵀ S⁻¹ H."""
-        unmixed = mm(self.unmix, h)
-        return mm(unmixed.T * self.weights[None, :], unmixed)
+        decorrelated = mm(self.decorrelation, h)
+        return mm(decorrelated.T * self.weights[None, :], decorrelated)
 
     def dense(self) -> Array:
-        return mm(self.unmix.T * self.weights[None, :], self.unmix)
+        return mm(self.decorrelation.T * self.weights[None, :], self.decorrelation)
 
     def rank(self) -> Array:
         return jnp.sum(self.weights > 0, dtype=jnp.int32)
@@ -136,31 +151,31 @@ class Precision(NamedTuple):
 class Correction(NamedTuple):
     """What a measurement does, whatever its value."""
 
-    gain: Array
-    precision: Any
-    posterior: Any
-    log_scale: Array
+    gain: GainMatrix
+    precision: Precision
+    posterior: Covariance
+    log_scale: Scalar
     """log det(2π S)."""
-    slack: Any
-    """How far each unmixed innovation may lie from 0: finite only where it is known exactly.
+    exact_within: SensorVector
+    """How far each decorrelated innovation may lie from 0: finite only where it is known exactly.
     None if no channel can be."""
     lost: Array
     """Whether rounding left a variance with fewer than two digits."""
-    rounding: Array
+    rounding: StateVector
     """The error that this update alone left in each state's variance."""
 
 
 def corrected(
     gain: Array,
-    unmix: Array,
+    decorrelation: Array,
     variances: Array,
     floors: Array,
     exact: Array,
-    posterior: Spread,
+    posterior: Covariance,
     rounding: Array,
-    lost: Any = False,
+    lost: Flag = False,
 ) -> Correction:
-    """Assemble a correction from the unmixed innovations' variances, 0 for those left out.
+    """Assemble a correction from the decorrelated innovations' variances, 0 for those left out.
 
     `floors` are those variances' rounding errors. Only an `exact` channel can truly have no
     variance: for any other, that is a breakdown, and the likelihood is NaN.
@@ -170,10 +185,10 @@ def corrected(
     logs = jnp.where(used, jnp.log(safe) + LOG_2PI, jnp.where(exact, 0, jnp.nan))
     return Correction(
         gain=gain,
-        precision=Precision(unmix, jnp.where(used, 1 / safe, 0)),
+        precision=Precision(decorrelation, jnp.where(used, 1 / safe, 0)),
         posterior=posterior,
         log_scale=jnp.sum(logs),
-        slack=jnp.where(exact & ~used, 8 * root(lax.stop_gradient(floors)), jnp.inf),
+        exact_within=jnp.where(exact & ~used, 8 * root(lax.stop_gradient(floors)), jnp.inf),
         lost=lost | jnp.any(~exact & (variances <= floors)),
         rounding=lax.stop_gradient(rounding),
     )
@@ -184,12 +199,14 @@ def factor_rounding(like: Array) -> float:
     return (4 * eps(like)) ** 2
 
 
-def innovation_sizes(cov: Array, h: Array, noise_cov: Array) -> Array:
+def innovation_sizes(
+    cov: StateMatrix, h: MeasurementMatrix, noise_cov: SensorMatrix
+) -> SensorVector:
     """The size of the terms that add up to each innovation variance."""
     return mv(h**2, diagonal(cov)) + diagonal(noise_cov)
 
 
-def passed_on(sizes: Array, links: Array) -> Array:
+def passed_on(sizes: StateVector, links: StateMatrix) -> StateVector:
     """Each state's own size, or for a state without one, the first that reaches it."""
     return flow.sweep(len(sizes), lambda _, x: jnp.where(x > 0, x, mv(links, x)), sizes)
 

@@ -110,7 +110,7 @@ def _rounding_of_null(
 def _orthonormal(null: Array) -> tuple[Array, Array]:
     """Orthonormal columns for those that are not zero, and the log of the volume they spanned."""
     parts = orthogonalize(null.T, jnp.zeros_like(null[0]))[0]
-    mix = parts.unmix.T * reciprocal(root(parts.pivots))[None, :]
+    mix = parts.decorrelation.T * reciprocal(root(parts.pivots))[None, :]
     columns = clean_product(null, mix, 16 * eps(null))
     return columns, 0.5 * _log_product(parts.pivots)
 
@@ -146,7 +146,7 @@ def add_rows(known: Information, rows: Array, sizes: Array) -> tuple[Information
     rough = units[:, None] * qr.inverse
     whitened = mm(factor, rough)
     near_eye = ldl(mm(whitened.T, whitened) + sandwich(rough.T, remainder))
-    polish = near_eye.unmix.T * reciprocal(root(near_eye.pivots))[None, :]
+    polish = near_eye.decorrelation.T * reciprocal(root(near_eye.pivots))[None, :]
     rotation = Rotation(qr.basis, leftover, mm(rough, polish), mm(whitened, polish))
 
     rank = jnp.sum(~qr.free, dtype=jnp.int32)

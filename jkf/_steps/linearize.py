@@ -67,14 +67,15 @@ def _are_close(reach: float, states: int) -> bool:
     return 4 * reach < states
 
 
-def sigma_points(placement: tuple[float, float, float], state: tuple[Array, Array]) -> Sigma:
-    (mean, cov), reach = state, _reach(placement, len(state[0]))
+@partial(jax.jit, static_argnums=0)
+def sigma_points(placement: tuple[float, float, float], mean: Array, cov: Array) -> Sigma:
+    reach = _reach(placement, len(mean))
     parts, collapsed = ldl(cov), None
     offsets = reach**0.5 * parts.factor()
     points = mean[:, None] + jnp.hstack([jnp.zeros_like(offsets[:, :1]), offsets, -offsets])
     if _are_close(reach, len(mean)):
         collapsed = jnp.any(sigma_checks.rounded_away(jnp.abs(mean), diagonal(cov), reach**-0.5))
-    return Sigma(points, reciprocal(root(parts.pivots))[:, None] * parts.unmix, collapsed)
+    return Sigma(points, reciprocal(root(parts.pivots))[:, None] * parts.decorrelation, collapsed)
 
 
 def _with_slope(g: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:

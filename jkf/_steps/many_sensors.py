@@ -4,14 +4,16 @@ Whitened, they are W y = W H x + e. With W H = basis · T, only basisᵀ W y = T
 anything of x, and that is a measurement no larger than the state. The rest is pure noise.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
 
+from jkf._linalg.lapack import one_at_a_time
 from jkf._linalg.products import LOG_2PI, dot, identity, mm, mv, outer
 from jkf._steps.conditioning import condition as condition_densely
-from jkf._steps.gaussian import Correction, Noise, Precision, Spread
+from jkf._steps.gaussian import Correction, Covariance, Noise, Precision
+from jkf._types import ABSENT, MeasurementMatrix, SensorMask
 
 
 class SeparateNoise(NamedTuple):
@@ -52,7 +54,7 @@ class CollapsedPrecision(NamedTuple):
         outside = jnp.maximum(1 - jnp.sum(self.basis**2, axis=1), 0)
         return self.scales**2 * (outside + jnp.sum(self.inner.whiten(self.basis.T) ** 2, axis=0))
 
-    def between(self, h: Array) -> Array:
+    def between(self, h: MeasurementMatrix) -> Array:
         """For the H that the basis came from, which has no part outside it."""
         return self.inner.between(mm(self.basis.T, self.scales[:, None] * h))
 
@@ -66,17 +68,17 @@ class CollapsedPrecision(NamedTuple):
 
 
 def condition(
-    form: str, prior: Spread, h: Array, noise: SeparateNoise, observed: Array
+    form: str, prior: Covariance, h: MeasurementMatrix, noise: SeparateNoise, observed: SensorMask
 ) -> Correction:
     whiten = jnp.where(observed, 1 / jnp.sqrt(noise.variances), 0)
-    basis, small_h = jnp.linalg.qr(whiten[:, None] * h)
+    basis, small_h = one_at_a_time(jnp.linalg.qr, whiten[:, None] * h)
     eye = identity(len(small_h), h)
-    white_noise = Noise(eye, jnp.zeros(len(eye), bool), eye if form == "sqrt" else None)
+    white_noise = Noise(eye, jnp.zeros(len(eye), bool), eye if form == "sqrt" else ABSENT)
     inner = condition_densely(form, prior, small_h, white_noise)
     scales = jnp.sum(jnp.where(observed, jnp.log(noise.variances) + LOG_2PI, 0))
     return inner._replace(
         gain=mm(inner.gain, basis.T) * whiten[None, :],
-        precision=CollapsedPrecision(whiten, basis, inner.precision),
+        precision=cast(Precision, CollapsedPrecision(whiten, basis, inner.precision)),
         log_scale=inner.log_scale + scales - len(eye) * LOG_2PI,
-        slack=None,
+        exact_within=ABSENT,
     )

@@ -2,27 +2,52 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
+from jkf._linalg.derivatives import custom_jvp, instantiated
 from jkf._linalg.factor import triangularize
 from jkf._linalg.products import gram, mm, sandwich, symmetrize
 from jkf._steps import joseph
-from jkf._steps.gaussian import Noise, Spread
+from jkf._steps.gaussian import Covariance, Noise
+from jkf._types import GainMatrix, MeasurementMatrix
 
 
-def propagate(spread: Spread, f: Array, noise: Noise) -> Spread:
+@custom_jvp
+def _carried(f: Array, cov: Array) -> Array:
+    """F P Fᵀ, of which only the symmetric part counts."""
+    return sandwich(f, cov)
+
+
+def _differentiate(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """Symmetry spares two of autodiff's five products."""
+    (f, cov), (df, d_cov) = primals, tangents
+    half = mm(f, instantiated(d_cov))
+    if not isinstance(df, SymbolicZero):
+        half += 2 * mm(df, cov)
+    return sandwich(f, cov), mm(half, f.T)
+
+
+_carried.defjvp(_differentiate, symbolic_zeros=True)
+
+
+def propagate(covariance: Covariance, f: Array, noise: Noise) -> Covariance:
     """P' = F P Fᵀ + Q."""
-    cov = symmetrize(sandwich(f, spread.cov) + noise.cov)
-    if spread.factor is None:
-        return Spread(cov)
-    factor = triangularize(lax.stop_gradient(jnp.hstack([noise.factor, mm(f, spread.factor)])))
+    cov = symmetrize(_carried(f, covariance.cov) + noise.cov)
+    if covariance.factor is None:
+        return Covariance(cov)
+    factor = triangularize(lax.stop_gradient(jnp.hstack([noise.factor, mm(f, covariance.factor)])))
     # The factor has the digits, and the plain product the derivative.
-    return Spread(gram(factor) + (cov - lax.stop_gradient(cov)), factor)
+    return Covariance(gram(factor) + (cov - lax.stop_gradient(cov)), factor)
 
 
-def apply_gain(spread: Spread, gain: Array, h: Array, noise: Noise) -> Spread:
+def apply_gain(
+    covariance: Covariance, gain: GainMatrix, h: MeasurementMatrix, noise: Noise
+) -> Covariance:
     """The error of a state that was corrected with this gain, optimal or not."""
     factor = None
-    if spread.factor is not None:
-        kept = spread.factor - mm(gain, mm(h, spread.factor))
+    if covariance.factor is not None:
+        kept = covariance.factor - mm(gain, mm(h, covariance.factor))
         factor = lax.stop_gradient(jnp.hstack([mm(gain, noise.factor), kept]))
-    return Spread(joseph.after_gain(spread.cov, gain, h, noise.cov), factor)
+    return Covariance(joseph.after_gain(covariance.cov, gain, h, noise.cov), factor)

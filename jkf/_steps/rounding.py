@@ -12,24 +12,26 @@ from jkf._linalg import flow
 from jkf._linalg.factor import reciprocal, rounding
 from jkf._linalg.products import diagonal, eps, identity, mm, mv, sandwich
 from jkf._model.fields import Fields
-from jkf._steps.gaussian import Correction, Spread, factor_rounding, passed_on
+from jkf._steps.gaussian import Correction, Covariance, factor_rounding, passed_on
 
 MOST_ERROR = 0.004
 """The share of a variance that may be rounding error. A mean is then off by a hundredth of a
 standard deviation, once the innovation is 2.5 of its own."""
+_ZERO, _ZERO_IN_A_FACTOR = 8, 1024
+"""A variance within so many times its error may truly be zero. Found by the search."""
 
 
-def unit(spread: Spread) -> float:
+def unit(covariance: Covariance) -> float:
     """The relative rounding of a variance. A factor's is squared, but counts against the root."""
-    return eps(spread.cov) if spread.factor is None else factor_rounding(spread.cov)
+    return eps(covariance.cov) if covariance.factor is None else factor_rounding(covariance.cov)
 
 
-def _worth_following(spread: Spread) -> float:
+def _worth_following(covariance: Covariance) -> float:
     """The relative error of many roundings."""
-    return unit(spread) * eps(spread.cov) ** -0.25
+    return unit(covariance) * eps(covariance.cov) ** -0.25
 
 
-def _is_followed(before: Spread, fresh: Array, variances: Array) -> Array:
+def _is_followed(before: Covariance, fresh: Array, variances: Array) -> Array:
     """Whether there is an error from earlier steps, or a `fresh` one that matters."""
     return jnp.any((diagonal(before.error) != 0) | (fresh > _worth_following(before) * variances))
 
@@ -49,7 +51,12 @@ def negligible_beside_noise(fields: Fields, h: Array) -> Array:
 
 
 def after_update(
-    prior: Spread, correction: Correction, fields: Fields, h: Array, perfect: Array, exact: Array
+    prior: Covariance,
+    correction: Correction,
+    fields: Fields,
+    h: Array,
+    perfect: Array,
+    exact: Array,
 ) -> tuple[Array, Array]:
     """The error of the posterior, and whether it or an innovation has lost its digits.
 
@@ -67,12 +74,12 @@ def after_update(
         error = with_diagonal(sandwich(kept, error), fresh)
         errors = jnp.abs(diagonal(error))
         # A state without noise can pass through zero variance with no reading at all.
-        zero = (8 if prior.factor is None else 1024) * diagonal(prior.error)
+        zero = (_ZERO if prior.factor is None else _ZERO_IN_A_FACTOR) * diagonal(prior.error)
         real = (diagonal(fields.Q) > 0) | (before > zero)
         doubtful = real & (errors > MOST_ERROR * after)
         doubtful &= ~perfect | (errors > negligible_beside_noise(fields, h))
         lost = jnp.any(doubtful) | jnp.any(in_innovations > MOST_ERROR)
-        if correction.slack is not None:
+        if correction.exact_within is not None:
             lost |= _drops_information(prior, correction, h, fields.R)
         return jnp.where(wide | jnp.any(errors > _worth_following(prior) * after), error, 0), lost
 
@@ -83,7 +90,7 @@ def after_update(
     return flow.cond(follow, followed, lambda: (jnp.zeros_like(prior.error), jnp.array(False)))
 
 
-def after_prediction(posterior: Spread, ahead: Spread, f: Array) -> Array:
+def after_prediction(posterior: Covariance, ahead: Covariance, f: Array) -> Array:
     posterior, ahead, f = lax.stop_gradient((posterior, ahead, f))
 
     def fresh() -> Array:
@@ -97,16 +104,18 @@ def after_prediction(posterior: Spread, ahead: Spread, f: Array) -> Array:
     )
 
 
-def _drops_information(prior: Spread, correction: Correction, h: Array, r: Array) -> Array:
+def _drops_information(prior: Covariance, correction: Correction, h: Array, r: Array) -> Array:
     """Whether a channel was taken to repeat others, when it only nearly does.
 
     Its own row of H, less theirs, shows a difference that is lost in the square, the variance.
     """
-    unmix, weights = correction.precision
-    rows, variances = mm(unmix, h), diagonal(prior.cov)
-    own = jnp.sum(rows * mm(rows, prior.cov), axis=1) + jnp.sum(unmix * mm(unmix, r), axis=1)
-    sizes = mv(unmix**2, mv(h**2, variances) + diagonal(r))
-    floors = rounding(h) * (mv(rows**2, variances) + mv(unmix**2, diagonal(r)))
+    decorrelation, weights = correction.precision
+    rows, variances = mm(decorrelation, h), diagonal(prior.cov)
+    own = jnp.sum(rows * mm(rows, prior.cov), axis=1) + jnp.sum(
+        decorrelation * mm(decorrelation, r), axis=1
+    )
+    sizes = mv(decorrelation**2, mv(h**2, variances) + diagonal(r))
+    floors = rounding(h) * (mv(rows**2, variances) + mv(decorrelation**2, diagonal(r)))
     floors += (8 * eps(h)) ** 2 * sizes * jnp.maximum(jnp.max(sizes * weights), 1)
     floors += 4 * jnp.sum(rows * mm(rows, prior.error), axis=1)
-    return jnp.any((correction.slack < jnp.inf) & (own > floors))
+    return jnp.any((correction.exact_within < jnp.inf) & (own > floors))

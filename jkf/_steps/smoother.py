@@ -14,7 +14,7 @@ from jkf._linalg import flow
 from jkf._linalg.factor import ldl, reciprocal, root
 from jkf._linalg.products import diagonal, dot, eps, identity, mm, mv, sandwich, symmetrize
 from jkf._steps.conditioning import condition
-from jkf._steps.gaussian import Correction, Noise, Spread
+from jkf._steps.gaussian import Correction, Covariance, Noise
 from jkf._steps.rounding import MOST_ERROR, unit, with_diagonal
 
 
@@ -40,11 +40,11 @@ class Smoothed(NamedTuple):
     """Whether the error of `n` is worth following to the step before."""
 
 
-def _given_next(filtered: Spread, f: Array, noise: Noise) -> Correction:
+def _given_next(filtered: Covariance, f: Array, noise: Noise) -> Correction:
     """By factors in every form: the predicted covariance may have no digits left of Q."""
     if filtered.factor is None:
         cov = lax.stop_gradient(filtered.cov)
-        filtered = Spread(filtered.cov, ldl(cov, eps(cov) * diagonal(cov)).factor())
+        filtered = Covariance(filtered.cov, ldl(cov, eps(cov) * diagonal(cov)).factor())
     return condition("sqrt", filtered, f, noise)
 
 
@@ -54,7 +54,7 @@ def _underflow(like: Array) -> float:
 
 
 def _error_of_conditioning(
-    given: Correction, later: Later, filtered: Spread, f: Array, noise: Noise
+    given: Correction, later: Later, filtered: Covariance, f: Array, noise: Noise
 ) -> Array:
     gain, variances = given.gain, diagonal(filtered.cov)
     kept = identity(len(gain), gain) - mm(gain, f)
@@ -67,7 +67,7 @@ def _error_of_conditioning(
     return error if later.error is None else error + sandwich(gain, later.error)
 
 
-def smooth_spread(later: Later, filtered: Spread, f: Array, noise: Noise) -> Smoothed:
+def smooth_covariance(later: Later, filtered: Covariance, f: Array, noise: Noise) -> Smoothed:
     """The state before the transition `f`, by the formula that keeps more digits."""
     carried = mm(f, filtered.cov)
     weighted = mm(later.n, carried)

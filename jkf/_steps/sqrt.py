@@ -5,21 +5,21 @@
 """
 
 import jax.numpy as jnp
-from jax import Array
 
 from jkf._linalg.factor import orthogonalize, rounding
 from jkf._linalg.products import diagonal, eps, gram, mm
 from jkf._steps.gaussian import (
     Correction,
+    Covariance,
     Noise,
-    Spread,
     corrected,
     factor_rounding,
     innovation_sizes,
 )
+from jkf._types import MeasurementMatrix
 
 
-def condition(prior: Spread, h: Array, noise: Noise) -> Correction:
+def condition(prior: Covariance, h: MeasurementMatrix, noise: Noise) -> Correction:
     m, n = h.shape
     upper = jnp.hstack([noise.factor, mm(h, prior.factor)])
     lower = jnp.hstack([jnp.zeros((n, m), h.dtype), prior.factor])
@@ -37,6 +37,6 @@ def condition(prior: Spread, h: Array, noise: Noise) -> Correction:
     known = perfect & (variances < zero * diagonal(prior.cov))
     errors = factor_rounding(h) * diagonal(prior.cov) + jnp.where(known, variances, 0)
     factor = jnp.where(known[:, None], 0, factor)
-    gain = mm(coefficients[m:], s.unmix)
-    posterior = Spread(gram(factor), factor)
-    return corrected(gain, s.unmix, s.pivots, floors, noise.exact, posterior, errors)
+    gain = mm(coefficients[m:], s.decorrelation)
+    posterior = Covariance(gram(factor), factor)
+    return corrected(gain, s.decorrelation, s.pivots, floors, noise.exact, posterior, errors)

@@ -7,12 +7,15 @@ from jax import Array
 
 from jkf._linalg.products import mm, symmetrize
 from jkf._steps import joseph
-from jkf._steps.gaussian import Correction, Noise, Spread
+from jkf._steps.gaussian import Correction, Covariance, Noise
+from jkf._types import GainMatrix, MeasurementMatrix, StateMatrix
 
 
-def _after_optimal_gain(cov: Array, gain: Array, h: Array, _: Array) -> Array:
+def _after_optimal_gain(
+    cov: StateMatrix, gain: GainMatrix, h: MeasurementMatrix, _: Array
+) -> Array:
     return symmetrize(cov - mm(gain, mm(h, cov)))
 
 
-def condition(prior: Spread, h: Array, noise: Noise) -> Correction:
+def condition(prior: Covariance, h: MeasurementMatrix, noise: Noise) -> Correction:
     return joseph.all_at_once(prior.cov, h, noise, _after_optimal_gain)

@@ -1,7 +1,6 @@
 """Chi-squared tails and quantiles. scipy's stay accurate at millions of degrees of freedom."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +16,11 @@ _CLOSEST = 18
 """A square within exp(-18) of a gate counts as that far from it."""
 
 
-def _on_the_host(function: Callable[..., Any], *arrays: Array) -> Array:
+def _on_the_host(function: Callable[..., np.ndarray], *arrays: Array) -> Array:
     arrays = tuple(jax.lax.stop_gradient(jnp.broadcast_arrays(*arrays)))
     like = jax.ShapeDtypeStruct(arrays[0].shape, arrays[0].dtype)
 
-    def call(*values: Any) -> np.ndarray:
+    def call(*values: object) -> np.ndarray:
         return np.asarray(
             function(*(np.asarray(value, np.float64) for value in values)), like.dtype
         )
@@ -39,7 +38,7 @@ def upper_tail(total: Array, freedom: Array) -> Array:
 def both_tails(total: Array, freedom: Array) -> Array:
     """The chance of a sum at least this far out, on either side."""
 
-    def chance(x: Any, k: Any) -> Any:
+    def chance(x: np.ndarray, k: np.ndarray) -> np.ndarray:
         return np.where(k > 0, 2 * np.minimum(special.chdtr(k, x), special.chdtrc(k, x)), 1)
 
     return _on_the_host(chance, total, freedom)
@@ -54,7 +53,7 @@ def interval(freedom: Array, outside: float) -> Array:
     return jnp.stack([quantile(1 - outside / 2), quantile(outside / 2)], axis=-1)
 
 
-def read_false_alarm(rate: Any) -> float:
+def read_false_alarm(rate: float) -> float:
     if not isinstance(rate, float) or not 0 < rate < 1:
         raise ValueError(f"false_alarm must be a float between 0 and 1, but it is {rate!r}.")
     return rate

@@ -2,35 +2,43 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from jkf._inference.arguments import Arguments, read_form
 from jkf._inference.filtering import PER_STEP, FilterResult, run_filter, with_gain
 from jkf._inference.gating import gate_limits
-from jkf._inference.problem import in_one_dtype
-from jkf._inference.simulation import check_simulable, read_key, simulate_one
+from jkf._inference.series import in_one_dtype
+from jkf._inference.simulation import check_simulable, read_key
 from jkf._loop.batching import over_batch
 from jkf._model import data
 from jkf._model.arrays import as_array, as_count, concrete
 from jkf._model.base import BaseModel
+from jkf._model.dtypes import Numbers
+from jkf._model.nonlinear import DiscreteModel
 from jkf._model.results import result, static
-from jkf._model.shapes import PerStep
+from jkf._model.shapes import FieldLike, PerStep
 from jkf._model.tracing import TracedFunction, traced
+from jkf._passes.simulation import simulate_one
+from jkf._types import ABSENT, Numeric
+
+Result = TypeVar("Result")
+Simulator: TypeAlias = Callable[[Array], tuple[Array, Array]]
+"""From a key to the states and measurements of one run."""
 
 
 @result
 class Run:
     """One run of a study, in full."""
 
-    x: Array
+    x: Float[Array, "steps states"]
     """(T, n): the true states."""
-    y: Array
+    y: Float[Array, "steps sensors"]
     """(T, m): the measurements, with NaN where they dropped out."""
     filtered: FilterResult
 
@@ -39,18 +47,18 @@ class Run:
 class Design:
     key: Array
     """As plain integers, which every host and file can hold."""
-    model: Any
-    truth: Any
-    u: Any
-    gain: Any
-    gate: Any
-    dropout: Any
+    model: DiscreteModel
+    truth: DiscreteModel | None
+    u: Numbers | None
+    gain: Numbers | PerStep | None
+    gate: Numbers | None
+    dropout: Numbers | None
     simulator: TracedFunction[tuple[Array, Array]] | None
     statistics: TracedFunction[PyTree] | None
     steps: int = static()
     form: str = static()
 
-    def over_filters(self, function: Callable[["Design"], Any]) -> Any:
+    def over_filters(self, function: Callable[["Design"], Result]) -> Result:
         """`function` on each single design of a batch, in one float type."""
         models, _, u, gain = in_one_dtype((self.model, self.truth), None, self.u, self.gain)
         return over_batch(
@@ -66,7 +74,7 @@ class Design:
         key = jax.random.fold_in(jax.random.wrap_key_data(self.key, impl="threefry2x32"), number)
         dtype = self.model._dtype
         if self.simulator is None:
-            x, y = simulate_one(key, self.truth, self.u, self.steps)
+            x, y = simulate_one(key, cast(BaseModel, self.truth), self.u, self.steps)
         else:
             x, y = (jnp.asarray(a, dtype).reshape(self.steps, -1) for a in self.simulator(key))
         if self.dropout is not None:
@@ -116,7 +124,7 @@ def _with_statistics(design: Design, function: Callable[[Run], PyTree] | None) -
     return dataclasses.replace(design, statistics=statistics)
 
 
-def _read_dropout(dropout: Any, sensors: int) -> Any:
+def _read_dropout(dropout: Numeric | None, sensors: int) -> Numbers | None:
     if dropout is None:
         return None
     chance = as_array("dropout", dropout)
@@ -132,16 +140,16 @@ def _read_dropout(dropout: Any, sensors: int) -> Any:
 
 
 def read_design(
-    key: Any,
-    model: Any,
-    steps: Any,
-    u: Any,
-    truth: Any,
+    key: Array,
+    model: DiscreteModel,
+    steps: int,
+    u: Numeric | None,
+    truth: DiscreteModel | Simulator | None,
     form: str,
-    gate: Any,
-    gain: Any,
-    dropout: Any,
-    statistics: Any,
+    gate: Numeric | None,
+    gain: FieldLike | None,
+    dropout: Numeric | None,
+    statistics: Callable[[Run], PyTree] | None,
 ) -> Design:
     key, steps = read_key(key), as_count("steps", steps)
     data.check_model(model)
@@ -156,19 +164,18 @@ def read_design(
                 "For a richer truth, pass a function that returns those."
             )
     elif callable(truth):
-        truth, simulator = None, _read_simulator(truth, key, shapes)
+        simulator, truth = _read_simulator(truth, key, shapes), None
     else:
         raise ValueError(f"truth must be a model or a function of a key, but it is {truth!r}.")
 
     takers = [own for own in (model, truth) if own is not None and data.takes_inputs(own)]
-    for own in takers or [model]:
-        u = data.read_inputs(own, u, steps)
-    gain = with_gain(Arguments(model, None), gain, steps).gain
+    inputs = [data.read_inputs(own, u, steps) for own in takers or [model]][-1]
+    gain = with_gain(Arguments(model, ABSENT), gain, steps).gain
     design = Design(
         key=jax.random.key_data(key),
-        model=model._as_of_now(u),
-        truth=truth and truth._as_of_now(u),
-        u=u,
+        model=model._as_of_now(inputs),
+        truth=truth and truth._as_of_now(inputs),
+        u=inputs,
         gain=gain,
         gate=gate_limits(gate, model.sensors),
         dropout=_read_dropout(dropout, model.sensors),

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jkf._inference.tally import LOCKED_AFTER
 from jkf._model.arrays import concrete
 from jkf._model.results import result, static
+from jkf._passes.totals import LOCKED_AFTER
 from jkf._study.rejections import Gating
 
 _OF_EACH_SENSOR = ("variance", "bias", "whiteness")

@@ -1,27 +1,29 @@
 """Checking a model against real data, where there is no truth but the innovations."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jkf._inference.arguments import Arguments, read_arguments, read_form
-from jkf._inference.forward_pass import forward_pass
-from jkf._inference.problem import Problem, announce, for_each_series
-from jkf._inference.tally import Verdict
+from jkf._inference.series import announce, for_each_series
 from jkf._linalg import flow
 from jkf._linalg.factor import reciprocal
-from jkf._loop.dispatch import run_job
-from jkf._loop.recursion import Runner
+from jkf._loop.plan import Plan
 from jkf._model.arrays import as_count
+from jkf._model.nonlinear import DiscreteModel
 from jkf._model.status import Status
+from jkf._passes.forward import forward_pass
+from jkf._passes.problem import Problem, by_plan
+from jkf._passes.totals import Verdict
 from jkf._steps.update import Step
 from jkf._study import chi_squared, normalized
 from jkf._study.diagnosis import Diagnosis
 from jkf._study.normalized import Square
 from jkf._study.rejections import Gating, Innovations, judge_gate, widened
+from jkf._types import Numeric
 
 _FEW_PAIRS = 100
 """With fewer, the sum of their products is too far from normal to go by its expected variance."""
@@ -50,8 +52,8 @@ def _record(step: Step) -> Innovations:
     return Innovations(z, usable, nis, step.rejected)
 
 
-def _job(form: str, run: Runner, problem: Problem) -> Filtered:
-    out = forward_pass(run, problem, form, _record)
+def _job(form: str, plan: Plan, problem: Problem) -> Filtered:
+    out = forward_pass(plan, problem, form, _record)
     return Filtered(out.records, out.verdict)
 
 
@@ -83,7 +85,7 @@ def _moments(innovations: Innovations, lags: int) -> tuple[dict[str, Array], dic
 
 def _measure_one(form: str, lags: int, problem: Problem) -> Measures:
     def under(gate: Array | None) -> Filtered:
-        return run_job(partial(_job, form), known._replace(gate=gate))
+        return by_plan(partial(_job, form), known._replace(gate=gate))
 
     known, gate = normalized.with_known(problem), problem.gate
     of_gate: dict[str, Array] = {}
@@ -108,14 +110,14 @@ def _measure(arguments: Arguments, form: str, lags: int) -> Measures:
 
 
 def diagnose(
-    model: Any,
-    y: Any,
-    u: Any = None,
+    model: DiscreteModel,
+    y: Numeric,
+    u: Numeric | None = None,
     *,
     lags: int = 10,
     false_alarm: float = 0.01,
     form: str = "joseph",
-    gate: Any = None,
+    gate: Numeric | None = None,
 ) -> Diagnosis:
     """Test whether the innovations are unbiased, white, and as large as the model says.
 

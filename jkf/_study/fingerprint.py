@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import PyTree
 
 from jkf._model.base import BaseModel
 from jkf._model.harmonics import as_in_version_1
@@ -54,7 +55,7 @@ def _model_arrays(design: Design) -> Iterator[tuple[str, ArrayLike]]:
 
 def _options(design: Design) -> dict[str, np.ndarray]:
     gain = {".gain.values": design.gain.values} if isinstance(design.gain, PerStep) else {}
-    options = {".u": design.u, **(gain or {".gain": design.gain})}
+    options: dict[str, PyTree] = {".u": design.u, **(gain or {".gain": design.gain})}
     options |= {".gate": design.gate, ".dropout": design.dropout}
     return {path: np.asarray(value) for path, value in options.items() if value is not None}
 

@@ -4,36 +4,30 @@ import functools
 import math
 import os
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 from jax.core import Tracer
 from jax.experimental import multihost_utils
+from jaxtyping import PyTree
 
-from jkf._loop.batching import batch_shape
-from jkf._loop.lanes import LANES
 from jkf._loop.progress import progress_bar, someone_is_watching
 from jkf._model.arrays import as_count, concrete
 from jkf._model.data import warn_of_rounding
+from jkf._model.nonlinear import DiscreteModel
+from jkf._model.shapes import FieldLike
 from jkf._model.status import EXPLANATIONS, Status, warn
 from jkf._study.blocks import block_total, usable_mesh
 from jkf._study.checkpoint import restore, save
 from jkf._study.chi_squared import read_false_alarm
-from jkf._study.design import Design, Run, read_design
+from jkf._study.chunks import default_chunk
+from jkf._study.design import Run, Simulator, read_design
 from jkf._study.study import Study
 from jkf._study.sums import Total
+from jkf._types import Numeric
 
-_STEPS_IN_A_CHUNK = 2**15
-"""Few enough for a chunk to stay in the processor's cache."""
-_STEPS_IN_A_CHUNK_ON_A_GPU = 2**22
 _ROUNDS_IN_A_BLOCK = 128
-
-
-def _default_chunk(design: Design) -> int:
-    filters = math.prod(batch_shape(model=(design.model, None), truth=(design.truth, None)))
-    room = _STEPS_IN_A_CHUNK if jax.default_backend() == "cpu" else _STEPS_IN_A_CHUNK_ON_A_GPU
-    return LANES * max(room // (LANES * design.steps * filters), 1)
 
 
 def _warn_about(study: Study) -> None:
@@ -57,22 +51,22 @@ def _warn_about(study: Study) -> None:
 
 
 def monte_carlo(
-    key: Any,
-    model: Any,
+    key: Array,
+    model: DiscreteModel,
     steps: int,
     runs: int,
-    u: Any = None,
+    u: Numeric | None = None,
     *,
-    truth: Any = None,
+    truth: DiscreteModel | Simulator | None = None,
     form: str = "joseph",
-    gate: Any = None,
-    gain: Any = None,
-    dropout: Any = None,
-    statistics: Callable[[Run], Any] | None = None,
+    gate: Numeric | None = None,
+    gain: FieldLike | None = None,
+    dropout: Numeric | None = None,
+    statistics: Callable[[Run], PyTree] | None = None,
     false_alarm: float = 0.01,
     first_run: int = 0,
     chunk: int | None = None,
-    mesh: Any = None,
+    mesh: jax.sharding.Mesh | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Study:
@@ -108,8 +102,8 @@ def monte_carlo(
         raise ValueError(f"Run numbers must stay below 2**31, but they reach {end}. Use more keys.")
     mesh = usable_mesh(mesh)
     devices = 1 if mesh is None else mesh.size
-    needed = LANES * math.ceil(runs / devices / LANES)
-    chunk = min(_default_chunk(design), needed) if chunk is None else as_count("chunk", chunk)
+    needed = math.ceil(runs / devices)
+    chunk = default_chunk(design, needed) if chunk is None else as_count("chunk", chunk)
     if chunk > 2**31:
         raise ValueError(f"chunk must be at most 2**31, but it is {chunk}.")
 

@@ -12,11 +12,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jkf._inference.filtering import PER_STEP
-from jkf._inference.problem import Problem
 from jkf._linalg import flow
 from jkf._linalg.factor import ldl, reciprocal, root
 from jkf._linalg.products import diagonal, dot, eps, identity, mm, mv, zero_outside
+from jkf._passes.problem import Problem
 from jkf._steps.update import Step
+from jkf._types import Index
 
 _VARIANCE_MARGIN = 4096
 """A variance this many times its rounding error is good to a thousandth."""
@@ -59,7 +60,7 @@ def influence(problem: Problem) -> Array:
         return eye
     each = f.reshape(-1, *eye.shape)
 
-    def further(_: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def further(_: Index, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         power = mm(each[0], carry[0])
         return power, jnp.maximum(carry[1], jnp.abs(power))
 
@@ -86,12 +87,12 @@ def _floors(terms: Array) -> Array:
 
 def _square(error: Array, cov: Array, floors: Array, sizes: Array) -> tuple[Square, Leftover]:
     parts = ldl(cov, floors)
-    unmixed, size = mv(parts.unmix, error), mv(jnp.abs(parts.unmix), sizes)
+    decorrelated, size = mv(parts.decorrelation, error), mv(jnp.abs(parts.decorrelation), sizes)
     tested = root(parts.pivots) > _MEAN_MARGIN * eps(cov) * size
-    scaled = jnp.where(tested, unmixed * reciprocal(root(parts.pivots)), 0)
-    allowed = 8 * root(jnp.maximum(parts.pivots, mv(parts.unmix**2, floors)))
+    scaled = jnp.where(tested, decorrelated * reciprocal(root(parts.pivots)), 0)
+    allowed = 8 * root(jnp.maximum(parts.pivots, mv(parts.decorrelation**2, floors)))
     square = Square(dot(scaled, scaled), jnp.sum(jnp.where(tested, jnp.ones_like(scaled), 0)))
-    return square, Leftover(jnp.where(tested, 0, jnp.abs(unmixed) - allowed), size)
+    return square, Leftover(jnp.where(tested, 0, jnp.abs(decorrelated) - allowed), size)
 
 
 def _finite_part(cov: Array) -> Array:
@@ -100,7 +101,9 @@ def _finite_part(cov: Array) -> Array:
 
 def _reading_sizes(step: Step) -> Array:
     y, mean = step.fields.y, PER_STEP["predicted_mean"](step)
-    return jnp.where(jnp.isnan(y), 0, jnp.abs(y) + mv(jnp.abs(step.fields.H), jnp.abs(mean)))
+    return jnp.where(
+        step.fields.observed, jnp.abs(y) + mv(jnp.abs(step.fields.H), jnp.abs(mean)), 0
+    )
 
 
 def _innovation_floors(step: Step) -> Array:
@@ -129,7 +132,7 @@ def nis(step: Step) -> Square:
     own = Square(step.offered.nis, step.freedom.astype(step.offered.nis.dtype))
 
     def resolved() -> Square:
-        observed = ~jnp.isnan(step.fields.y)
+        observed = step.fields.observed
         cov = zero_outside(observed, PER_STEP["innovation_cov"](step))
         innovation = jnp.where(observed, PER_STEP["innovation"](step), 0)
         found = _square(
@@ -143,15 +146,15 @@ def nis(step: Step) -> Square:
 def standardized(step: Step) -> tuple[Array, Array]:
     """Each innovation over its standard deviation, and where that means something; else 0."""
     variances = diagonal(PER_STEP["innovation_cov"](step))
-    usable = ~jnp.isnan(step.fields.y) & (variances > 0) & (variances < jnp.inf)
+    usable = step.fields.observed & (variances > 0) & (variances < jnp.inf)
     deviations = root(jnp.where(usable, variances, 0))
     coarse = deviations <= _MEAN_MARGIN * eps(variances) * _reading_sizes(step)
     usable &= ~((step.fields.truth.exact > 0) & (coarse | (variances <= _innovation_floors(step))))
     return jnp.where(usable, PER_STEP["innovation"](step), 0) * reciprocal(deviations), usable
 
 
-def wrongly_certain(leftovers: Leftover, links: Array) -> Array:
+def wrongly_certain(worst: Leftover, links: Array, steps: int) -> Array:
     """Whether, over a run, an error that the filter ruled out is more than rounding can leave."""
-    excess, sizes = (jnp.max(part, axis=0) for part in leftovers)
-    share = eps(sizes) ** (2 / 3) + 4 * len(leftovers.size) * eps(sizes)
+    excess, sizes = jax.lax.stop_gradient(worst)
+    share = eps(sizes) ** (2 / 3) + 4 * steps * eps(sizes)
     return jnp.any(excess > share * mv(links, sizes))

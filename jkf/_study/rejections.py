@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import chdtri
 
-from jkf._inference.tally import LOCKED_AFTER
+from jkf._passes.totals import LOCKED_AFTER
 from jkf._study import chi_squared
 from jkf._study.normalized import Square
 

@@ -8,17 +8,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jkf._inference.filtering import PER_STEP
-from jkf._inference.forward_pass import forward_pass
-from jkf._inference.problem import Problem, for_each_series
+from jkf._inference.series import for_each_series
 from jkf._linalg.products import diagonal
-from jkf._loop.dispatch import run_job
-from jkf._loop.recursion import Runner
+from jkf._loop.plan import Plan
 from jkf._model.status import Status
+from jkf._passes.forward import forward_pass
+from jkf._passes.problem import Problem, by_plan
 from jkf._steps.update import Step
 from jkf._study import normalized
 from jkf._study.design import Design
 from jkf._study.normalized import Leftover, Square
 from jkf._study.sums import Sums, Ungated
+from jkf._types import ABSENT
 
 
 class Record(NamedTuple):
@@ -41,23 +42,25 @@ def _record(diffuse: bool, step: Step) -> Record:
     return Record(error, diagonal(PER_STEP["cov"](step)), nees, normalized.nis(step), leftover)
 
 
-def _job(form: str, diffuse: bool, run: Runner, problem: Problem) -> tuple[Record, Array]:
+def _job(form: str, diffuse: bool, plan: Plan, problem: Problem) -> Filtered:
     # The mean's rounding is part of the error that a study measures, and fails no run.
     problem = problem._replace(lingering=problem.lingering._replace(drift=None))
-    out = forward_pass(run, problem, form, partial(_record, diffuse))
-    return out.records, out.verdict.status
+    zeros = jnp.zeros_like(problem.start.mean)
+    peaks = Record(ABSENT, ABSENT, ABSENT, ABSENT, Leftover(zeros, zeros))
+    out = forward_pass(plan, problem, form, partial(_record, diffuse), peaks)
+    records, links = out.records, normalized.influence(problem)
+    wrong = normalized.wrongly_certain(records.leftover, links, problem.steps)
+    return Filtered(records, out.verdict.status, wrong)
 
 
 def _filtered(design: Design, x: Array, y: Array, gated: bool) -> Filtered:
     def solve(problem: Problem) -> Filtered:
-        records, status = run_job(
-            partial(_job, design.form, any(design.model.diffuse)),
-            normalized.with_known(problem, x),
-            share_gains=design.dropout is None,
-            no_gaps=design.dropout is None and design.simulator is None,
-        )
-        wrong = normalized.wrongly_certain(records.leftover, normalized.influence(problem))
-        return Filtered(records, status, wrong)
+        if design.dropout is None and design.simulator is None:
+            complete = jnp.ones(problem.varying.y.shape, bool)
+            problem = problem._replace(varying=problem.varying._replace(observed=complete))
+        job = partial(_job, design.form, any(design.model.diffuse))
+        known = normalized.with_known(problem, x)
+        return by_plan(job, known, own_gaps=design.dropout is not None)
 
     arguments = design.arguments(y)
     return for_each_series(solve, arguments if gated else arguments._replace(gate=None))

@@ -1,11 +1,10 @@
 """What the sums of a study say."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from jkf._model.arrays import as_count, concrete
 from jkf._model.results import result, static
@@ -132,7 +131,7 @@ class Study:
         return verdict
 
     @property
-    def statistics(self) -> Any:
+    def statistics(self) -> PyTree[Array]:
         """The means of what the `statistics` function returned."""
         return jax.tree.map(self._mean, self._sums.statistics)
 

@@ -1,23 +1,24 @@
 """Which modes the sensors see, and which the noise reaches."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jkf._inference.problem import in_one_dtype
+from jkf._inference.series import in_one_dtype
 from jkf._linalg import flow
 from jkf._linalg.factor import ldl, reciprocal, root
 from jkf._linalg.products import diagonal, eps, identity, mm, mv
 from jkf._loop.batching import over_batch
 from jkf._model.arrays import concrete, one_of
 from jkf._model.continuous import ContinuousModel
+from jkf._model.linear import Model
 from jkf._model.results import result, static
 from jkf._steps.forward import Coupling, decoupled
 from jkf._systems.riccati import Riccati, check_constant
+from jkf._types import Index
 
 
 def _unreached_modes(f: Array, sources: Array) -> Array:
@@ -36,7 +37,7 @@ def _unreached_modes(f: Array, sources: Array) -> Array:
     moving = jnp.where(reach[None, :] > 0, f, 0)
     moving = moving * reciprocal(jnp.max(jnp.abs(moving)))
 
-    def widen(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def widen(_: Index, state: tuple[Array, Array]) -> tuple[Array, Array]:
         outside, newest = state
         basis, sizes, _ = jnp.linalg.svd(mm(outside, mm(outside, newest)), full_matrices=False)
         basis = jnp.where(sizes[None, :] > tolerance, mm(outside, basis), 0)
@@ -101,10 +102,10 @@ class Analysis:
         return "\n".join(lines)
 
 
-def _analyze_one(driven_by: str, model: Any) -> Analysis:
+def _analyze_one(driven_by: str, model: Model | ContinuousModel) -> Analysis:
     continuous = isinstance(model, ContinuousModel)
     fields = Riccati.of(model).fields
-    f, sources = fields.F, model.B
+    f, sources = fields.F, vars(model)["B"]
     if driven_by == "noise":
         coupling = (
             None if fields.N is None else Coupling.of(mm(fields.N, ldl(fields.R).inverse()), fields)
@@ -129,12 +130,12 @@ def _analyze_one(driven_by: str, model: Any) -> Analysis:
 
 
 @partial(jax.jit, static_argnames="driven_by")
-def _analyze(model: Any, driven_by: str) -> Analysis:
+def _analyze(model: Model | ContinuousModel, driven_by: str) -> Analysis:
     model = lax.stop_gradient(in_one_dtype(model, None)[0])
     return over_batch(partial(_analyze_one, driven_by), model=(model, None))
 
 
-def analyze(model: Any, *, driven_by: str = "noise") -> Analysis:
+def analyze(model: Model | ContinuousModel, *, driven_by: str = "noise") -> Analysis:
     """Test observability, detectability, controllability and stabilisability.
 
     What matters to a filter is whether the process `"noise"` reaches each mode. For the control

@@ -1,12 +1,11 @@
 """The Kalman-Bucy filter, on a finely sampled signal."""
 
-from typing import Any
-
 from jax import Array
 
 from jkf._inference.filtering import filter
 from jkf._model.continuous import ContinuousModel
 from jkf._model.results import result
+from jkf._types import Numeric
 
 
 @result
@@ -18,7 +17,14 @@ class BucyResult:
     status: Array
 
 
-def kalman_bucy(system: Any, y: Any, u: Any = None, *, dt: Any, form: str = "joseph") -> BucyResult:
+def kalman_bucy(
+    system: ContinuousModel,
+    y: Numeric,
+    u: Numeric | None = None,
+    *,
+    dt: Numeric,
+    form: str = "joseph",
+) -> BucyResult:
     """Estimate the state from a signal, of which `y[t]` is the mean over the next `dt`.
 
         dm/dt = A m + B u + (P Hᵀ + N) R⁻¹ (y - H m - D u)

@@ -1,29 +1,29 @@
 """Covariances of a constant model at a given time, and in the long run."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jkf._inference.prior import prior_cov
-from jkf._inference.problem import in_one_dtype
+from jkf._inference.series import in_one_dtype
 from jkf._loop.batching import over_batch
 from jkf._model.arrays import as_array, concrete
 from jkf._model.continuous import ContinuousModel
 from jkf._model.linear import Model
 from jkf._model.status import Status, report, warn
+from jkf._passes.prior import prior_cov
 from jkf._steps.forward import worst
 from jkf._systems.riccati import Riccati, check_constant
 from jkf._systems.transient import Transient, solution_at
+from jkf._types import Numeric
 
 
 def _prior(model: Model | ContinuousModel) -> Transient:
     if not isinstance(model, ContinuousModel):
         return Transient(*prior_cov(model))
-    cov = model._prior_cov()
+    cov = jnp.asarray(model._prior_cov())
     return Transient(cov, worst((jnp.isnan(cov[0, 0]), Status.NOT_STATIONARY)))
 
 
@@ -61,7 +61,7 @@ def _covariance_at(model: Model | ContinuousModel, t: Array, bits: int) -> Trans
     return over_batch(at_all_times, model=(model, None))
 
 
-def covariance_at(model: Any, t: Any) -> Array:
+def covariance_at(model: Model | ContinuousModel, t: Numeric) -> Array:
     """The filter's predicted covariance at step `t`, without gaps, in log t work.
 
     For a `ContinuousModel`, it is the solution of the Riccati differential equation at time `t`.
@@ -100,7 +100,7 @@ def _stationary(model: Model | ContinuousModel) -> Transient:
     return over_batch(lambda model: _void_unless_sound(_prior(model)), model=(model, None))
 
 
-def stationary_covariance(model: Any) -> Array:
+def stationary_covariance(model: Model | ContinuousModel) -> Array:
     """The covariance that the state of a stable model settles at, with no measurements.
 
         P = F P Fᵀ + G Q Gᵀ          or          0 = A P + P Aᵀ + G Q Gᵀ

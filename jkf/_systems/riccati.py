@@ -1,7 +1,5 @@
 """The Riccati equation of a constant model, in discrete or continuous time."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,7 +13,7 @@ from jkf._model.fields import Fields, split_fields
 from jkf._model.linear import Model
 from jkf._model.results import result, static
 from jkf._steps import forward
-from jkf._steps.gaussian import Noise, Spread
+from jkf._steps.gaussian import Covariance, Noise
 
 
 @result
@@ -32,7 +30,7 @@ class Terms:
     """Hᵀ S⁻¹ H."""
 
 
-def _spread_out(first: Array, links: Array) -> Array:
+def _covariance_out(first: Array, links: Array) -> Array:
     return flow.sweep(len(first), lambda _, x: jnp.where(x > 0, x, mv(links, x)), first)
 
 
@@ -44,9 +42,11 @@ class Riccati:
     continuous: bool = static()
 
     @staticmethod
-    def of(model: Any) -> "Riccati":
+    def of(model: Model | ContinuousModel) -> "Riccati":
         continuous = isinstance(model, ContinuousModel)
-        own = split_fields(model._as_densities() if continuous else model)[0]
+        own = split_fields(model._as_densities() if isinstance(model, ContinuousModel) else model)[
+            0
+        ]
         return Riccati(Fields(F=own.F, H=own.H, Q=own.Q, R=own.R, N=own.N), continuous)
 
     def rate(self) -> Array:
@@ -57,12 +57,12 @@ class Riccati:
     def driven(self) -> Array:
         """The variance that the noise gives each state when it first gets there."""
         rate = self.rate()
-        return _spread_out(diagonal(self.fields.Q), (self.fields.F / rate) ** 2) / rate
+        return _covariance_out(diagonal(self.fields.Q), (self.fields.F / rate) ** 2) / rate
 
     def unseen(self) -> Array:
         """The variance that the noisy sensors leave it when they first see it, or 0 if never."""
         f, rate = self.fields, self.rate()
-        seen = _spread_out(mv(f.H.T**2, reciprocal(diagonal(f.R))), (f.F.T / rate) ** 2)
+        seen = _covariance_out(mv(f.H.T**2, reciprocal(diagonal(f.R))), (f.F.T / rate) ** 2)
         return reciprocal(seen / rate)
 
     def units(self) -> Array:
@@ -89,10 +89,12 @@ class Riccati:
             change = symmetrize(2 * drift + f.Q - mm(gain, cross.T))
             return Terms(gain, gain, f.F - mm(gain, f.H), p, change, sandwich(f.H.T, inverse))
         everything = jnp.ones(len(f.H), bool)
-        gains = forward.update_spread("joseph", Spread(p), f, Noise.of(f.R, False), everything)
+        gains = forward.update_covariance(
+            "joseph", Covariance(p), f, Noise.of(f.R, False), everything
+        )
         gain, precision, after, *_ = gains.correction
         ahead = forward.predictor_gain(f.F, f.H, gain, gains.noise_gain)
-        change = forward.predict_spread(after, f, None, gains.coupling).cov - p
+        change = forward.predict_covariance(after, f, None, gains.coupling).cov - p
         return Terms(gain, ahead, f.F - mm(ahead, f.H), after.cov, change, precision.between(f.H))
 
 
@@ -105,7 +107,7 @@ def as_stretch(terms: Terms) -> Stretch:
     return Stretch(Affine(terms.closed_loop, zero, terms.change), zero, terms.information)
 
 
-def check_constant(model: Any, caller: str, *, densities: bool = True) -> None:
+def check_constant(model: Model | ContinuousModel, caller: str, *, densities: bool = True) -> None:
     """Refuse a model without one Riccati equation."""
     if not isinstance(model, Model | ContinuousModel):
         raise ValueError(

@@ -1,18 +1,19 @@
 """The stabilising solution of a Riccati equation: doubling, then Newton's method."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import zero_from_primal
+from jaxtyping import PyTree
 
 from jkf._linalg import flow
 from jkf._linalg.associative import Stretch
 from jkf._linalg.derivatives import custom_jvp
 from jkf._linalg.doubling import as_discrete, most_doublings, sum_by_doubling
 from jkf._linalg.exponential import riccati_flow
-from jkf._linalg.factor import ldl, reciprocal
+from jkf._linalg.factor import SMALL, ldl, reciprocal
 from jkf._linalg.lyapunov import lyapunov_sum, solve_lyapunov
 from jkf._linalg.products import (
     diagonal,
@@ -24,7 +25,7 @@ from jkf._linalg.products import (
     symmetrize,
     zero_outside,
 )
-from jkf._loop.dispatch import fastest
+from jkf._loop.solvers import batched_in_turn
 from jkf._model.status import Status
 from jkf._steps import forward
 from jkf._systems.riccati import Riccati, as_stretch
@@ -102,7 +103,7 @@ def _by_newton(equation: Riccati, seen: Iterates) -> tuple[Array, Array]:
     """
     enough = eps(seen.last) ** 0.25
 
-    def refine(state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def refine(state: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
         rounds, _, p, last_size = state
         terms = equation.at(p)
         step = symmetrize(lyapunov_sum(equation.continuous, terms.closed_loop, terms.change))
@@ -165,11 +166,15 @@ def _solve(equation: Riccati) -> Solution:
 
 @custom_jvp
 def stabilizing_solution(equation: Riccati) -> Solution:
-    return fastest(_solve)(equation)
+    return batched_in_turn(
+        _solve,
+        equation,
+        kernel=max(max(a.shape, default=0) for a in jax.tree.leaves(equation)) <= SMALL,
+    )
 
 
 @stabilizing_solution.defjvp
-def _differentiate(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+def _differentiate(primals: tuple[Riccati], tangents: tuple[Riccati]) -> tuple[Solution, Solution]:
     """P moves so that its change stays zero: a Lyapunov equation in the closed loop."""
     (equation,), out = primals, stabilizing_solution(*primals)
     terms, pushed = jax.jvp(lambda equation: equation.at(out.cov), primals, tangents)

@@ -1,16 +1,16 @@
 """Where the filter of a constant model ends up."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jkf._inference.problem import in_one_dtype
 from jkf._inference.schedule import sorted_poles
+from jkf._inference.series import in_one_dtype
 from jkf._loop.batching import over_batch
 from jkf._model.arrays import concrete
+from jkf._model.continuous import ContinuousModel
+from jkf._model.linear import Model
 from jkf._model.results import result, static
 from jkf._model.status import EXPLANATIONS, Status, report, warn
 from jkf._steps.gaussian import unbounded
@@ -45,7 +45,7 @@ class SteadyState:
         return jnp.sort(jnp.linalg.eigvals(self.closed_loop), axis=-1)[..., ::-1]
 
 
-def _steady_one(model: Any) -> SteadyState:
+def _steady_one(model: Model | ContinuousModel) -> SteadyState:
     equation = Riccati.of(model)
     p, growth, unsettled, status, _ = stabilizing_solution(equation)
     terms, growth = equation.at(p), lax.stop_gradient(growth)
@@ -58,11 +58,11 @@ def _steady_one(model: Any) -> SteadyState:
 
 
 @jax.jit
-def _steady(model: Any) -> SteadyState:
+def _steady(model: Model | ContinuousModel) -> SteadyState:
     return over_batch(_steady_one, model=(in_one_dtype(model, None)[0], None))
 
 
-def steady_state(model: Any) -> SteadyState:
+def steady_state(model: Model | ContinuousModel) -> SteadyState:
     """The stabilising solution of the Riccati equation, with its gains and poles.
 
         P = F P Fᵀ + Q - (F P Hᵀ + N) (H P Hᵀ + R)⁻¹ (F P Hᵀ + N)ᵀ

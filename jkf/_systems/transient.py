@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jkf._inference.state import in_form
 from jkf._linalg import flow
 from jkf._linalg.associative import Affine, Stretch
 from jkf._linalg.exponential import riccati_stretch
@@ -21,9 +20,11 @@ from jkf._linalg.factor import is_semidefinite, ldl, reciprocal, root
 from jkf._linalg.lyapunov import TOLERANCE
 from jkf._linalg.products import diagonal, entry, eps, identity, mv, outer, zero_outside
 from jkf._model.status import Status
+from jkf._passes.prior import in_form
 from jkf._steps import forward
-from jkf._steps.gaussian import Noise, Spread
+from jkf._steps.gaussian import Covariance, Noise
 from jkf._systems.riccati import Riccati, as_stretch
+from jkf._types import Index
 
 _TRIALS = 6
 
@@ -50,21 +51,23 @@ def _first_steps(equation: Riccati, prior: Array) -> Transient:
     f = equation.fields
     noise, everything = Noise.of(f.R, True), jnp.ones(len(f.H), bool)
 
-    def step(carry: tuple[Spread, Array], _: None) -> tuple[tuple[Spread, Array], Transient]:
-        spread, status = carry
-        gains = forward.update_spread("sqrt", spread, f, noise, everything)
+    def step(
+        carry: tuple[Covariance, Array], _: None
+    ) -> tuple[tuple[Covariance, Array], Transient]:
+        covariance, status = carry
+        gains = forward.update_covariance("sqrt", covariance, f, noise, everything)
         after = gains.correction.posterior
         # What perfect sensors leave of a variance would pass for news at their next reading.
         kept = ~(gains.perfect & (diagonal(after.cov) <= diagonal(after.error)))
-        after = Spread(
+        after = Covariance(
             _only(kept, after.cov),
             after.factor * kept[:, None].astype(prior.dtype),
             error=zero_outside(kept, after.error),
         )
-        ahead = forward.predict_spread(after, f, None, gains.coupling)
-        return (ahead, jnp.maximum(status, gains.status)), Transient(spread.cov, status)
+        ahead = forward.predict_covariance(after, f, None, gains.coupling)
+        return (ahead, jnp.maximum(status, gains.status)), Transient(covariance.cov, status)
 
-    start = in_form(Spread(prior), "sqrt"), forward.worst()
+    start = in_form(Covariance(prior), "sqrt"), forward.worst()
     return flow.scan(step, start, None, length=len(prior) + 2)[1]
 
 
@@ -98,7 +101,7 @@ def _advance(bits: int, t: Array, equation: Riccati, base: Array, start: Array) 
         whole = riccati_stretch(terms.closed_loop, terms.change, terms.information, t)
         return base + _applied(whole, start - base)
 
-    def take_bit(_: int, state: tuple[Array, Stretch, Array]) -> tuple[Array, Stretch, Array]:
+    def take_bit(_: Index, state: tuple[Array, Stretch, Array]) -> tuple[Array, Stretch, Array]:
         left, stretch, distance = state
         distance = flow.cond(left % 2 == 1, lambda: _applied(stretch, distance), lambda: distance)
         stretch = flow.cond(left > 1, lambda: stretch.then(stretch), lambda: stretch)

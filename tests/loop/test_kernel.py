@@ -1,8 +1,11 @@
 """The one-kernel request over sizes, types and batches, and with it turned off."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
+import scipy.special
 
 import jkf
 from tests import reference
@@ -50,7 +53,7 @@ def test_either_way_gives_the_same_numbers(switch):
 
 def test_the_switch_decides(switch):
     text = jax.jit(jkf.log_likelihood).lower(build(plain_spec()), series()[0]).as_text()
-    covered = jax.__version_info__[:2] in jkf._loop.kernel.COVERED_VERSIONS
+    covered = jax.__version_info__[:2] in jkf._loop.plan.COVERED_VERSIONS
     assert ("xla_cpu_small_call" in text) == (switch and covered)
 
 
@@ -68,12 +71,30 @@ def test_constant_arguments_do_not_upset_the_kernel():
     close(jax.jit(jax.value_and_grad(value))(1.0)[0], expected)
 
 
-def test_a_checkpointed_pass_back_goes_into_a_kernel(switch):
+def test_a_checkpointed_pass_back_goes_into_a_kernel():
     def slopes(x):
         step = jax.checkpoint(lambda total, a: (total + a * jax.lax.rsqrt(a), None))
         return jax.grad(lambda x: jax.lax.scan(step, 0.0, x)[0])(x)
 
     x, run = np.arange(1.0, 6), jax.jit(lambda x: jkf._loop.kernel.as_one_kernel(slopes, x))
-    covered = jax.__version_info__[:2] in jkf._loop.kernel.COVERED_VERSIONS
-    assert ("xla_cpu_small_call" in run.lower(x).as_text()) == (switch and covered)
+    assert "xla_cpu_small_call" in run.lower(x).as_text()
     close(run(x), 0.5 / np.sqrt(x))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_functions_on_the_list_work_in_a_kernel(dtype):
+    names = "acos asin atan ceil cos cosh exp expm1 floor log log1p round sin sinc sinh tan tanh"
+
+    def values(xp, special, x):
+        more = [xp.arctan2(x, 1 - x), x**x, x % 0.3, xp.clip(x, 0.2, 0.4), xp.prod(x) * x]
+        return [
+            *(getattr(xp, name)(x) for name in names.split()),
+            special.erf(x),
+            special.expit(x),
+            *more,
+        ]
+
+    x, ours = np.linspace(0.11, 0.9, 5, dtype=dtype), partial(values, jax.numpy, jax.scipy.special)
+    run = jax.jit(partial(jkf._loop.kernel.as_one_kernel, ours))
+    assert jkf._loop.kernel.obstacles(jax.make_jaxpr(ours)(x).jaxpr) == set()
+    close(run(x), values(np, scipy.special, x), 8 * np.finfo(dtype).eps)

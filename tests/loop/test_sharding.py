@@ -4,9 +4,9 @@ import pytest
 from jax.sharding import AxisType
 
 import jkf
-from jkf._loop.kernel import COVERED_VERSIONS
+from jkf._loop.plan import COVERED_VERSIONS
 from tests import reference
-from tests.cases import close, unit
+from tests.cases import close, slope, unit
 
 Y = 2 * np.random.default_rng(0).normal(size=(6, 50, 1))
 
@@ -111,3 +111,22 @@ def test_vmap_along_an_explicit_axis():
         found, gathers = compiled_to(jax.jit(jax.vmap(smoothed)), y)
     close(found, smoothed_by_reference(Y[:, :5]))
     assert not gathers
+
+
+@pytest.mark.slow
+def test_a_function_that_closes_over_a_traced_value():
+    """The route is traced when the program is lowered, by when that value's trace has ended."""
+
+    def likelihood(f, y):
+        model = jkf.NonlinearModel(lambda x, u, p: f * x, lambda x, u, p: x, 1.0, 1.0, P0=1.0)
+        return jkf.log_likelihood(model, y).sum()
+
+    def by_reference(f):
+        spec = {name: np.eye(1) for name in "HQR"} | {"P0": np.eye(1), "m0": np.zeros(1)}
+        filtered = (reference.kalman_filter(spec | {"F": np.eye(1) * f}, y) for y in Y[:5])
+        return sum(out.log_likelihood for out in filtered)
+
+    run = jax.jit(jax.value_and_grad(lambda f, y: likelihood(f, y[:5])))
+    value, gradient = run(0.5, spread(Y, AxisType.Auto))
+    close(value, by_reference(0.5))
+    close(gradient, slope(lambda h: by_reference(0.5 + h)), 1e-7)

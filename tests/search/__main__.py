@@ -50,11 +50,13 @@ def main():
             found += (own := run.worst_of_each_case(own))
             counts = [Counter(f.verdict for f in own if f.form == form) for form in options.form]
             cells = ("/".join(str(n[c]) for c in COLUMNS) if n else "-" for n in counts)
-            print(f"{family:16}{dtype:8}" + "".join(f"{cell:>19}" for cell in cells), flush=True)
+            print(f"{family:16}{dtype:8}" + "".join(f"{cell:>19}" for cell in cells))
+            print(
+                *(f"  {f}\n" for f in own if f.verdict in run.FAILURES), sep="", end="", flush=True
+            )
         # Each compiled kernel holds memory maps, of which a process has only so many.
         jax.clear_caches()
     failures = [finding for finding in found if finding.verdict in run.FAILURES]
-    print(*failures, sep="\n")
     for dtype in options.dtype:
         if own := [finding for finding in found if finding.dtype == dtype]:
             counts, cases = Counter(f.verdict for f in own), {(f.family, f.seed): f for f in own}

@@ -30,17 +30,22 @@ def test_a_small_sample(family, dtype, form):
 
 
 @pytest.mark.slow
+def test_forecasts_beside_raw_years():
+    """Float32 takes a direction for null, and seeds 3, 17 and 20 then extrapolate along it."""
+    check("regression", 21, "float32", ["joseph"], ["forecast"], singly=True)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "dtype"),
     [
-        (family, dtype)
-        for family in FAMILIES
-        for dtype in run.DTYPES
-        if dtype == "float64" or FAMILIES[family].rarity == 1
+        (family, "float32" if number % 2 and FAMILIES[family].rarity == 1 else "float64")
+        for number, family in enumerate(FAMILIES)
+        if family != "yearly"  # its one case takes the oracle over a minute
     ],
 )
 def test_a_large_sample(family, dtype):
-    """Compiling every form and call for every family takes too long, so they take turns."""
+    """Every form, call and type for every family takes too long, so they take turns."""
     turn = list(FAMILIES).index(family) + 2 * run.DTYPES.index(dtype)
     forms = [FORMS[turn % 4]] + ["parallel"] * (family in ("wide", "modes"))
     calls = [["smooth", "forecast"], ["filter", "log_likelihood"], ["smooth"]][turn % 3]

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jkf
-from jkf._inference.simulation import standard_normals
+from jkf._passes.simulation import standard_normals
 from tests.transformations.kinds import KINDS, LINEAR, NONLINEAR, SERIES, STEPS, Case
 from tests.transformations.oracle import continuous
 

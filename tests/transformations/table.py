@@ -1,5 +1,6 @@
 """The cells of the table, how one is checked, and samples that cover it."""
 
+import math
 import random
 from functools import cache, partial
 from itertools import combinations, product
@@ -134,6 +135,14 @@ def _holders(rows, strength, first):
     return holders
 
 
+_COSTS = (
+    {"hessian": 5, "grad": 2.5, "jvp": 1.8, "diffuse": 2.2, "shared_gains": 2, "sqrt": 1.2}
+    | dict.fromkeys(("parallel", "lag", "sample_posterior", "resumed", "covariance_at"), 2)
+    | dict.fromkeys(("many_sensors", "unscented", "shard_map", "in_shardings"), 1.4)
+)
+"""By how much each level lengthens a cell's compilation. A sample keeps the costly ones apart."""
+
+
 @cache
 def covering(strength, seed=0):
     """Cells that work, among which every possible combination of `strength` levels occurs."""
@@ -144,9 +153,8 @@ def covering(strength, seed=0):
     missing, cells = {a + b for a, b in wanted}, []
 
     def merit(cell):
-        # A Hessian takes as long to compile as three other cells.
         news = len(missing.intersection(_combinations(cell, strength)))
-        return news, cell.derivative != "hessian"
+        return news / math.prod(_COSTS.get(level, 1) for level in cell) ** 0.5
 
     rng.shuffle(wanted)
     # The rarest combinations go first, and the others fit in beside them.

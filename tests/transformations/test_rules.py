@@ -8,7 +8,7 @@ from jax import lax
 
 import jkf
 from jkf._linalg import flow
-from jkf._linalg.derivatives import custom_jvp, with_derivative_of
+from jkf._linalg.derivatives import custom_jvp
 from jkf._linalg.factor import ldl
 from tests import reference
 from tests.cases import FORMS, NAN, close, covariance, every_form, slope, unit
@@ -42,15 +42,10 @@ def by_formula(x):
 by_formula.defjvp(lambda x, dx: (by_formula(*x), jax.jvp(branching_cube, x, dx)[1]))
 
 
-def by_stand_in(x):
-    return with_derivative_of(branching_cube, lambda x: lax.stop_gradient(jnp.abs(x) ** 3), x)
-
-
-@pytest.mark.parametrize("cube", [by_formula, by_stand_in])
 @pytest.mark.parametrize("mapped", [jax.vmap, lambda f: lambda xs: lax.map(f, xs)])
-def test_a_rule_with_a_branch_holds_to_third_order(cube, mapped):
+def test_a_rule_with_a_branch_holds_to_third_order(mapped):
     def total(scale):
-        return jax.vmap(mapped(cube))(scale * np.array([[-1.0, 2.0], [3.0, -1.0]])).sum()
+        return jax.vmap(mapped(by_formula))(scale * np.array([[-1.0, 2.0], [3.0, -1.0]])).sum()
 
     first = jax.grad(total)
     orders = [total, first, jax.grad(first), jax.jacfwd(first), jax.grad(jax.grad(first))]
@@ -67,8 +62,11 @@ def test_a_rule_may_have_batch_axes_that_the_value_lacks():
 
 
 def test_a_function_with_a_rule_cannot_close_over_a_traced_value():
+    def closing_over(w):
+        return custom_jvp(lambda x: w * x)
+
     with pytest.raises(TypeError, match="closes over a traced value"):
-        jax.jit(lambda w: with_derivative_of(jnp.sin, lambda x: w * x, 1.0))(2.0)
+        jax.jit(lambda w: closing_over(w)(1.0))(2.0)
 
 
 @pytest.mark.parametrize("lag", [None, pytest.param(1, marks=slow)])

@@ -1,4 +1,4 @@
-"""One step of the smoother's pass back, in halves."""
+"""One step of the smoother's pass back."""
 
 from functools import partial
 from typing import NamedTuple
@@ -10,18 +10,18 @@ from jax import Array, lax
 from jkf._linalg import flow
 from jkf._linalg.factor import ldl
 from jkf._linalg.products import clean_product, diagonal, eps, gram, identity, mm, mv, sandwich
+from jkf._loop.recursion import Carry, Row
 from jkf._model.fields import Fields
+from jkf._passes.trace import Known, joined
 from jkf._steps import backward, diffuse_backward
 from jkf._steps.backward import Adjoint, Trace
 from jkf._steps.diffuse_backward import Collapse, Columns
 from jkf._steps.forward import Coupling, decoupled
-from jkf._steps.gaussian import Noise, Spread, unbounded
+from jkf._steps.gaussian import Covariance, Noise, unbounded
 from jkf._steps.propagate import propagate
 from jkf._steps.rounding import negligible_beside_noise
-from jkf._steps.smoother import Later, Smoothed, has_lost_digits, rounding_of_n, smooth_spread
-
-Row = tuple[Array, tuple[Trace, Fields]]
-"""The step's number, what the filter left there, and the per-step fields."""
+from jkf._steps.smoother import Later, Smoothed, has_lost_digits, rounding_of_n, smooth_covariance
+from jkf._types import ABSENT
 
 
 class Context(NamedTuple):
@@ -29,7 +29,7 @@ class Context(NamedTuple):
     collapse: Collapse | None = None
 
 
-class Spreads(NamedTuple):
+class Covariances(NamedTuple):
     """What the covariance half carries."""
 
     later: Later
@@ -63,6 +63,9 @@ class Moments(NamedTuple):
     cov: Array
     cross_cov: Array
 
+    def only(self, keep: tuple[str, ...]) -> "Moments":
+        return self._replace(**{name: ABSENT for name in self._fields if name not in keep})
+
 
 def transition(fields: Fields, trace: Trace) -> tuple[Array, Noise]:
     coupling = None if trace.noise_gain is None else Coupling.of(trace.noise_gain, fields)
@@ -91,8 +94,8 @@ def _uncollapsed(
             predicted.cov, parts.pivots == 0, parts.factor() if factor is None else factor
         )
         eye = identity(added.shape[1], added)
-        standard = Spread(eye, eye)
-        xi = smooth_spread(later, standard, added, noise)
+        standard = Covariance(eye, eye)
+        xi = smooth_covariance(later, standard, added, noise)
         n, own, state = diffuse_backward.uncollapsed(later.n, columns, added, xi.cov, xi.cross_cov)
         return later._replace(n=n, cov=later.cov - gram(state)), own, (xi.from_r, xi.from_next)
 
@@ -111,13 +114,13 @@ def _with_delta(
     delta = columns.delta
     r, move, state = jax.vmap(one, 1, 1)(delta.root, columns.r, columns.move)
     following = mm(back.transition, mm(trace.diffuse.loading, delta.root)) + columns.move
-    flat = clean_product(trace.diffuse.open_loop, delta.null, delta.blur)
-    next_flat = clean_product(fields.F, flat, delta.blur)
+    directions = clean_product(trace.diffuse.open_loop, delta.null, delta.blur)
+    next_directions = clean_product(fields.F, directions, delta.blur)
     cov, cross_cov = smoothed.cov + gram(state), smoothed.cross_cov + mm(following, state.T)
     return (
         Columns(delta, r, move).one_step_earlier(trace.diffuse),
-        unbounded(cov, clean_product(flat, flat.T, delta.blur)),
-        unbounded(cross_cov, clean_product(next_flat, flat.T, delta.blur)),
+        unbounded(cov, clean_product(directions, directions.T, delta.blur)),
+        unbounded(cross_cov, clean_product(next_directions, directions.T, delta.blur)),
     )
 
 
@@ -131,15 +134,16 @@ def is_lost(cov: Array, error: Array, fields: Fields, trace: Trace) -> Array:
     )
 
 
-@jax.jit
-def covariance_half(context: Context, carry: Spreads, x: Row) -> tuple[Spreads, Terms]:
-    (later, columns, settles), (trace, now), collapse = carry, x[1], context.collapse
+def _covariance_half(
+    context: Context, carry: Covariances, known: Known
+) -> tuple[Covariances, Terms]:
+    (later, columns, settles), (trace, now), collapse = carry, known, context.collapse
     fields, xi = context.constant | now | trace.linearized, None
     f, noise = transition(fields, trace)
     if columns is not None and collapse is not None:
         later, columns, xi = _uncollapsed(later, columns, collapse.added, trace, fields)
     back = backward.adjoint(later.n, fields, trace)
-    smoothed = smooth_spread(later, trace.posterior, f, noise)
+    smoothed = smooth_covariance(later, trace.posterior, f, noise)
     cov, cross_cov = smoothed.cov, smoothed.cross_cov
     if columns is not None:
         columns, cov, cross_cov = flow.cond(
@@ -156,12 +160,13 @@ def covariance_half(context: Context, carry: Spreads, x: Row) -> tuple[Spreads, 
     doubt = flow.cond(smoothed.doubts_n, n_error, lambda: jnp.zeros_like(later.n_error))
     earlier = Later(back.n, smoothed.cov, doubt, None if later.error is None else smoothed.error)
     terms = Terms(back, smoothed, cov, cross_cov, is_lost(cov, smoothed.error, fields, trace), xi)
-    return Spreads(earlier, columns, settles), terms
+    return Covariances(earlier, columns, settles), terms
 
 
-@jax.jit
-def mean_half(context: Context, carry: Means, terms: Terms, x: Row) -> tuple[Means, Moments]:
-    (r, move, lost_at, delta), (t, (trace, now)), collapse = carry, x, context.collapse
+def _mean_half(
+    context: Context, carry: Means, terms: Terms, t: Array, known: Known
+) -> tuple[Means, Moments]:
+    (r, move, lost_at, delta), (trace, now), collapse = carry, known, context.collapse
     if delta is not None and collapse is not None and terms.xi is not None:
         (from_r, from_next), total_move, estimate = terms.xi, move, delta
 
@@ -175,3 +180,16 @@ def mean_half(context: Context, carry: Means, terms: Terms, x: Row) -> tuple[Mea
     r, move, mean = _move_back(r, move, terms.back, terms.given_delta, fields, trace)
     earlier = Means(r, move, jnp.where(terms.lost, t, lost_at), delta)
     return earlier, Moments(mean, terms.cov, terms.cross_cov)
+
+
+class SteppedBack(NamedTuple):
+    earlier: Carry[Covariances, Means]
+    moments: Moments
+    terms: Terms
+
+
+@jax.jit
+def step_back(context: Context, later: Carry[Covariances, Means], row: Row) -> SteppedBack:
+    covariances, terms = _covariance_half(context, later.covariances, row.system)
+    means, moments = _mean_half(context, later.means, terms, row.t, joined(row))
+    return SteppedBack(Carry(covariances, means), moments, terms)

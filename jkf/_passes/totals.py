@@ -72,7 +72,7 @@ def worse(earlier: Array, later: Array) -> Array:
     return jnp.where(a + b > 0, jnp.maximum(a, b), jnp.maximum(earlier, later))
 
 
-class Tally(NamedTuple):
+class Totals(NamedTuple):
     total: Array
     dropped: Array | None
     """What rounding has cost a float32 `total`, so that a long sum keeps its digits."""
@@ -83,10 +83,10 @@ class Tally(NamedTuple):
     drift: Watch | None
 
     @staticmethod
-    def start(status: Array, y: Array, lingering: Lingering, gated: bool) -> "Tally":
+    def start(status: Array, y: Array, lingering: Lingering, gated: bool) -> "Totals":
         zero, narrow, never = jnp.zeros((), y.dtype), y.dtype == jnp.float32, jnp.int32(_NEVER)
         status = jnp.where(status == Status.LOCKED_OUT.value, 0, status)
-        return Tally(
+        return Totals(
             total=zero,
             dropped=zero if narrow else None,
             fault=_fault(status, jnp.int32(-1)),
@@ -95,7 +95,7 @@ class Tally(NamedTuple):
             drift=Watch(lingering.drift, never) if narrow and lingering.drift is not None else None,
         )
 
-    def add(self, step: Step, t: Array | int, gate: Array | None = None) -> "Tally":
+    def add(self, step: Step, t: Array | int, gate: Array | None = None) -> "Totals":
         seen = step.gains, step.update, step.expected, step.fields.H, step.prior_mean
         gains, update, *terms = lax.stop_gradient(seen)
 
@@ -123,17 +123,17 @@ class Tally(NamedTuple):
             out = out._replace(rejections=self.rejections.at(run, locked, t))
         return out
 
-    def plus(self, log_likelihood: Array) -> "Tally":
+    def plus(self, log_likelihood: Array) -> "Totals":
         if self.dropped is None:
             return self._replace(total=self.total + log_likelihood)
         term = log_likelihood + self.dropped
         total = self.total + term
         return self._replace(total=total, dropped=lax.stop_gradient(term - (total - self.total)))
 
-    def with_fault(self, status: Array, t: Array | int) -> "Tally":
+    def with_fault(self, status: Array, t: Array | int) -> "Totals":
         return self._replace(fault=jnp.maximum(self.fault, _fault(status, t)))
 
-    def closed(self, mean: Array, t: Array | int) -> "Tally":
+    def closed(self, mean: Array, t: Array | int) -> "Totals":
         """A mean that overflows spoils the next NIS. After the last step there is none."""
         return self.with_fault(_unless_finite(jnp.sum(mean)), t)
 

@@ -5,50 +5,43 @@ of them at once, so everything that they report means the same as in the sequent
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import PyTree
 
-from jkf._inference import smoothing_step
-from jkf._inference.arguments import Arguments
-from jkf._inference.forward_pass import Outcome, finish, prepare, whole_step
-from jkf._inference.problem import Problem
-from jkf._inference.smoothing_step import Means, Spreads, Terms
-from jkf._inference.tally import Tally, Watch
 from jkf._linalg.associative import Affine, Stretch
 from jkf._linalg.factor import reciprocal, root
-from jkf._linalg.products import clean_product, diagonal, eps, mm, mv, outer
+from jkf._linalg.products import as_mask, clean_product, diagonal, eps, mm, mv, outer
+from jkf._loop.recursion import Carry, Row
 from jkf._model.fields import Fields
 from jkf._model.status import Loss, Status
+from jkf._passes import smoothing_step
+from jkf._passes.forward import Outcome, Record, filter_step, finish, prepare, split_rows
+from jkf._passes.problem import Problem
+from jkf._passes.smoothing import PassBack
+from jkf._passes.smoothing_step import Covariances, Means, Terms
+from jkf._passes.totals import Totals, Watch
+from jkf._passes.trace import Data, Known, split_tables
 from jkf._steps import drift, forward
 from jkf._steps.backward import Trace
-from jkf._steps.gaussian import Spread
+from jkf._steps.gaussian import Covariance
 from jkf._steps.rounding import MOST_ERROR, after_prediction, with_diagonal
 from jkf._steps.smoother import Later, rounding_of_n
-from jkf._steps.update import Context, Moments, Step, move, take_measurement, unwrapped
+from jkf._steps.update import Context, Moments, Step, move, take_measurement
+
+Parts = TypeVar("Parts", Affine, Stretch)
+Tree = TypeVar("Tree")
 
 
-def check_parallel(arguments: Arguments, form: str) -> None:
-    model, state = arguments.model, arguments.state
-    obstacles = {
-        "gate, where each step's verdict depends on all before": arguments.gate is not None,
-        "gain": arguments.gain is not None,
-        "form='sqrt', as it combines covariances": form == "sqrt",
-        "a diffuse prior": any(model.diffuse) if state is None else state._diffuse is not None,
-        "a nonlinear model": "F" not in vars(model),
-    }
-    for obstacle in (name for name, applies in obstacles.items() if applies):
-        raise ValueError(f"parallel=True cannot be used with {obstacle}. Use parallel=False.")
-
-
-def running_total(parts: Any, *, reverse: bool = False) -> Any:
+def running_total(parts: Parts, *, reverse: bool = False) -> Parts:
     """Entry t is all the parts up to t, joined by their `then`."""
     return lax.associative_scan(jax.vmap(type(parts).then), parts, reverse=reverse)
 
 
-def shifted(first: Any, rest: Any) -> Any:
+def shifted(first: Tree, rest: Tree) -> Tree:
     """Each entry one step later, with `first` in front and the last one dropped."""
     return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[:-1]]), first, rest)
 
@@ -56,36 +49,36 @@ def shifted(first: Any, rest: Any) -> Any:
 def _transition(form: str, context: Context, now: Fields) -> Affine:
     """From this state to the next, given this step's measurement."""
     fields = context.constant | now
-    known = Moments(jnp.zeros_like(fields.F[0]), Spread(jnp.zeros_like(fields.F)))
+    known = Moments(jnp.zeros_like(fields.F[0]), Covariance(jnp.zeros_like(fields.F)))
     step = take_measurement(form, context, known, fields)
     ahead = move(context, known, (step.update.noise_mean, step.gains.coupling), fields)[0]
     transition = forward.decoupled(fields, context.q, step.gains.coupling, False)[0]
-    return Affine(transition, ahead.mean, ahead.spread.cov)
+    return Affine(transition, ahead.mean, ahead.covariance.cov)
 
 
 def _stretch(form: str, context: Context, arrival: Affine, now: Fields) -> tuple[Stretch, Array]:
     """One step, and whether it measures the state before it without any noise."""
     fields = context.constant | now
-    step = take_measurement(form, context, Moments(arrival.mean, Spread(arrival.cov)), fields)
+    step = take_measurement(form, context, Moments(arrival.mean, Covariance(arrival.cov)), fields)
     correction, seen = step.gains.correction, mm(fields.H, arrival.matrix)
     end = Affine(
         arrival.matrix - mm(correction.gain, seen), step.update.mean, correction.posterior.cov
     )
     evidence = mv(seen.T, correction.precision.solve(step.update.innovation))
-    unmixed = clean_product(correction.precision.unmix, seen, eps(seen) ** 0.75)
-    exact = (correction.slack < jnp.inf)[:, None] & (unmixed != 0)
+    decorrelated = clean_product(correction.precision.decorrelation, seen, eps(seen) ** 0.75)
+    exact = (correction.exact_within < jnp.inf)[:, None] & (decorrelated != 0)
     return Stretch(end, evidence, correction.precision.between(seen)), jnp.any(exact)
 
 
 def _is_real(stepped: Moments) -> Array:
     """Which variances are more than the rounding of a zero."""
-    return diagonal(stepped.spread.cov) > 8 * diagonal(stepped.spread.error)
+    return diagonal(stepped.covariance.cov) > 8 * diagonal(stepped.covariance.error)
 
 
 def _is_off(error: Affine, stepped: Moments, perfect: Array) -> Array:
     """Whether the scan's prediction is further from the sequential one than rounding allows."""
-    cov, size = stepped.spread.cov, jnp.abs(stepped.mean)
-    deviations = root(jnp.maximum(diagonal(cov), diagonal(stepped.spread.error)))
+    cov, size = stepped.covariance.cov, jnp.abs(stepped.mean)
+    deviations = root(jnp.maximum(diagonal(cov), diagonal(stepped.covariance.error)))
     known = perfect & ~(_is_real(stepped) & (deviations > eps(cov) ** 0.5 * size))
     real = _is_real(stepped) & ~known
     in_cov = (jnp.abs(error.cov) > 2e-3 * outer(deviations, deviations)) & real[:, None]
@@ -95,7 +88,7 @@ def _is_off(error: Affine, stepped: Moments, perfect: Array) -> Array:
 
 def _seam(gap: Affine, stepped: Moments) -> Array:
     """How far a `gap` between the scan and one ordinary step would move a mean."""
-    in_cov = jnp.abs(diagonal(gap.cov)) * reciprocal(root(diagonal(stepped.spread.cov)))
+    in_cov = jnp.abs(diagonal(gap.cov)) * reciprocal(root(diagonal(stepped.covariance.cov)))
     return jnp.where(_is_real(stepped), jnp.abs(gap.mean) + in_cov, 0)
 
 
@@ -116,66 +109,73 @@ def _first(faults: Array) -> Array:
     return jnp.where(jnp.any(faults), jnp.argmax(faults), -1).astype(jnp.int32)
 
 
-def _drift(start: Watch, allowed: drift.Tolerance, tallies: Tally) -> Watch:
-    """Each step's tally holds its own rounding, which later steps forget by their `memory`."""
+def _drift(start: Watch, allowed: drift.Tolerance, of_steps: Totals) -> Watch:
+    """Each step's totals holds its own rounding, which later steps forget by their `memory`."""
 
     def then(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
         return a[0] * b[0], b[0] * a[1] + b[1]
 
-    assert tallies.drift is not None
-    kept, levels = lax.associative_scan(then, (allowed.memory, tallies.drift.level))
+    assert of_steps.drift is not None
+    kept, levels = lax.associative_scan(then, (allowed.memory, of_steps.drift.level))
     levels += kept * start.level[None]
     since = _first(jnp.any(levels > allowed.drift, axis=1))
-    return Watch(levels[-1], jnp.min(tallies.drift.since)).at(levels[-1], since >= 0, since)
+    return Watch(levels[-1], jnp.min(of_steps.drift.since)).at(levels[-1], since >= 0, since)
 
 
 class _Checked(NamedTuple):
     """An ordinary step from the scan's moments."""
 
     ahead: Moments
-    tally: Tally
+    totals: Totals
     tolerance: drift.Tolerance | None
     perfect: Array
     closed_loop: Array
     pull: Array
     """Hᵀ S⁻¹ v, which turns an error in the covariance into one in the mean."""
-    record: object
+    record: PyTree[Array]
 
 
-def parallel_pass(problem: Problem, form: str, record: Callable[[Step], Any]) -> Outcome:
-    context, start, tally = prepare(problem, form)
-    varying, times = problem.varying, jnp.arange(len(problem.varying.y), dtype=jnp.int32)
+def parallel_pass(problem: Problem, form: str, record: Callable[[Step], Record]) -> Outcome[Record]:
+    context, start, totals = prepare(problem, form)
+    varying = problem.varying._replace(observed=as_mask(problem.varying.observed))
+    times = jnp.arange(problem.steps, dtype=jnp.int32)
     transitions = jax.vmap(lambda now: _transition(form, context, now))(varying)
-    prior = Affine(jnp.zeros_like(start.spread.cov), start.mean, start.spread.cov)
+    prior = Affine(jnp.zeros_like(start.covariance.cov), start.mean, start.covariance.cov)
     arrivals = shifted(prior, transitions)
     stretches, exact = jax.vmap(lambda *x: _stretch(form, context, *x))(arrivals, varying)
     filtered = running_total(stretches).end
     scanned = jax.vmap(Affine.then)(filtered, transitions)
 
     def error_of_prediction(before: Array, after: Array, f: Array) -> Array:
-        return after_prediction(Spread(before, error=start.spread.error), Spread(after), f)
+        return after_prediction(
+            Covariance(before, error=start.covariance.error), Covariance(after), f
+        )
 
     errors = jax.vmap(error_of_prediction)(filtered.cov, scanned.cov, transitions.matrix)
-    fresh = tally._replace(drift=tally.drift and tally.drift._replace(level=0 * tally.drift.level))
+    fresh = totals._replace(
+        drift=totals.drift and totals.drift._replace(level=0 * totals.drift.level)
+    )
 
     def step(before: Affine, error: Array, exact: Array, t: Array, now: Fields) -> _Checked:
         own = fresh.with_fault(forward.worst((exact, Status.NEEDS_NOISE)), t)
-        carry = Moments(before.mean, Spread(before.cov, error=error)), own
-        (ahead, own), seen = whole_step(form, unwrapped, context, carry, None, (t, now))
+        prior = Moments(before.mean, Covariance(before.cov, error=error))
+        ahead, own, seen = filter_step(form, context, prior, own, Row(t, t, *split_rows(now)))
         pull = mv(seen.fields.H.T, seen.gains.correction.precision.solve(seen.update.innovation))
         loop, perfect = _closed_loop(seen), seen.gains.perfect
         return _Checked(ahead, own, seen.tolerance, perfect, loop, pull, record(seen))
 
-    ahead, tallies, allowed, perfect, loops, pulls, records = jax.vmap(step)(
-        shifted(prior, scanned), shifted(start.spread.error, errors), exact, times, varying
+    ahead, of_steps, allowed, perfect, loops, pulls, records = jax.vmap(step)(
+        shifted(prior, scanned), shifted(start.covariance.error, errors), exact, times, varying
     )
-    tally = tally._replace(
-        total=jnp.sum(tallies.total),
-        fault=jnp.max(tallies.fault),
-        drift=tally.drift and allowed and _drift(tally.drift, allowed, tallies),
+    totals = totals._replace(
+        total=jnp.sum(of_steps.total),
+        fault=jnp.max(of_steps.fault),
+        drift=totals.drift and allowed and _drift(totals.drift, allowed, of_steps),
     )
-    out = finish(problem, jax.tree.map(lambda leaf: leaf[-1], ahead), tally, records)
-    gaps = Affine(loops, scanned.mean - ahead.mean, scanned.cov - ahead.spread.cov)
+    out: Outcome[Record] = finish(
+        problem, jax.tree.map(lambda leaf: leaf[-1], ahead), totals, records
+    )
+    gaps = Affine(loops, scanned.mean - ahead.mean, scanned.cov - ahead.covariance.cov)
     gaps, ahead, pulls = lax.stop_gradient((gaps, ahead, pulls))
     # A gap may cancel the scan's earlier error, but that step's own results still hold it.
     off = (jax.vmap(_is_off)(e, ahead, perfect) for e in (gaps, _accumulated(gaps, pulls)))
@@ -185,27 +185,26 @@ def parallel_pass(problem: Problem, form: str, record: Callable[[Step], Any]) ->
     return out._replace(verdict=verdict, status_ahead=verdict.status, seams=seams)
 
 
-def parallel_pass_back(
-    context: smoothing_step.Context, next_cov: Array, seams: Array, xs: tuple[Trace, Fields]
-) -> tuple[smoothing_step.Moments, Array]:
+def parallel_pass_back(problem: Problem, out: Outcome[Trace]) -> PassBack:
     """Each recursion is affine in what comes from the next step, so each is a running total."""
-    zero = jnp.zeros_like(next_cov)
+    context, next_cov = smoothing_step.Context(problem.constant), out.ahead.covariance.cov
+    xs, zero = split_tables(out.records, problem.varying), jnp.zeros_like(next_cov)
 
     @jax.vmap
     def steps(
-        n: Array, n_error: Array, cov: Array, r: Array, move: Array, x: tuple[Trace, Fields]
+        n: Array, n_error: Array, cov: Array, r: Array, move: Array, x: tuple[Known, Data]
     ) -> tuple[Later, Terms, Means, smoothing_step.Moments]:
-        row, means = (jnp.int32(0), x), Means(r, move, jnp.int32(-1))
-        later = Spreads(Later(n, cov, n_error, None))
-        spreads, terms = smoothing_step.covariance_half(context, later, row)
-        return spreads.later, terms, *smoothing_step.mean_half(context, means, terms, row)
+        later = Carry(Covariances(Later(n, cov, n_error, None)), Means(r, move, jnp.int32(-1)))
+        row = Row(jnp.int32(0), jnp.int32(0), *x)
+        (covariances, means), moments, terms = smoothing_step.step_back(context, later, row)
+        return covariances.later, terms, means, moments
 
     def from_next(parts: Affine, last_cov: Array) -> tuple[Array, Array]:
         last = Affine(zero, zero[0], last_cov)
         joined = jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b[None]]), parts, last)
         return running_total(joined, reverse=True)[1:]
 
-    traces = xs[0]
+    traces = out.records
     no_cov, no_mean = jnp.zeros_like(traces.posterior.cov), jnp.zeros_like(traces.mean)
     own, terms, means, _ = steps(no_cov, no_cov, no_cov, no_mean, no_mean, xs)
     loops = terms.back.closed_loop
@@ -219,13 +218,11 @@ def parallel_pass_back(
     smoothed = lax.stop_gradient(terms.given_delta)
     errors = running_total(Affine(smoothed.from_next, no_mean, smoothed.error), reverse=True).cov
 
-    def is_lost(
-        cov: Array, error: Array, seam: Array, mean: Array, x: tuple[Trace, Fields]
-    ) -> Array:
+    def is_lost(cov: Array, error: Array, seam: Array, mean: Array, x: Known) -> Array:
         # A seam that the filter can bear may be wide beside the smoothed deviation.
         beyond_rounding = jnp.maximum(seam - 8 * eps(cov) * jnp.abs(mean), 0)
         error = with_diagonal(error, beyond_rounding**2 / MOST_ERROR)
-        return smoothing_step.is_lost(cov, error, context.constant | x[1], x[0])
+        return smoothing_step.is_lost(cov, error, context.constant | x.fields, x.trace)
 
-    seams, mean = shifted(no_mean[0], seams), lax.stop_gradient(moments.mean)
-    return moments, _first(jax.vmap(is_lost)(smoothed.cov, errors, seams, mean, xs))
+    seams, mean = shifted(no_mean[0], out.seams), lax.stop_gradient(moments.mean)
+    return PassBack.of(moments, _first(jax.vmap(is_lost)(smoothed.cov, errors, seams, mean, xs[0])))

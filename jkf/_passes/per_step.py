@@ -40,7 +40,7 @@ def expected_measurement(step: Step) -> Array:
 
 
 def _innovation(step: Step) -> Array:
-    return jnp.where(step.fields.seen(), step.offered.innovation - _expected_shift(step), jnp.nan)
+    return jnp.where(step.fields.observed, step.offered.innovation - _expected_shift(step), jnp.nan)
 
 
 def _innovation_cov(step: Step) -> Array:

@@ -1,16 +1,16 @@
 """What the smoother's and the score's passes back over a series have in common."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
-from jkf._inference.problem import Problem
-from jkf._loop.recursion import Ordinary
+from jkf._loop.recursion import Row
 from jkf._model.fields import Fields
+from jkf._passes.forward import split_rows
 from jkf._steps.backward import DiffuseTrace, Trace
-from jkf._steps.gaussian import Spread
+from jkf._steps.gaussian import Covariance
 from jkf._steps.update import Step
+from jkf._types import ABSENT
 
 
 class Needs(NamedTuple):
@@ -24,9 +24,9 @@ class Needs(NamedTuple):
     """Whether it may start at any step."""
 
 
-def _of_delta(needs: Needs, step: Step) -> DiffuseTrace | None:
+def _of_delta(needs: Needs, step: Step) -> DiffuseTrace:
     if step.gains.diffuse is None or step.update.evidence is None:
-        return None
+        return ABSENT
     own = step.gains.correction.posterior.diffuse
     trace = DiffuseTrace(own.active, own.ready, step.gains.diffuse.seen)
     if needs.state:
@@ -47,21 +47,36 @@ def leave_trace(needs: Needs, step: Step) -> Trace:
         precision=correction.precision,
         noise_gain=step.gains.noise_gain,
         innovation=step.update.innovation,
-        mean=step.update.mean if needs.state else None,
-        posterior=Spread(*correction.posterior[:2]) if needs.state else None,
+        mean=step.update.mean if needs.state else ABSENT,
+        posterior=Covariance(*correction.posterior[:2]) if needs.state else ABSENT,
         linearized=Fields(**{name: getattr(step.fields, name) for name in names}),
-        observed=step.gains.observed if needs.observed else None,
+        observed=step.gains.observed if needs.observed else ABSENT,
         perfect=step.gains.perfect if needs.smoothing else None,
         diffuse=_of_delta(needs, step),
     )
 
 
-def epoch_pattern(problem: Problem) -> Any:
-    """A backward recursion can settle wherever the forward one had."""
-    return (lambda x: x[1][0].epoch) if problem.has_constant_gains else None
+class Known(NamedTuple):
+    """What a step back reads, or the tables of that."""
+
+    trace: Trace
+    fields: Fields
 
 
-def as_collapsed(terms: object, x: tuple[Array, tuple[Trace, Fields]]) -> Ordinary:
-    (t, (trace, now)), no = x, jnp.array(False)
-    collapsed = trace._replace(diffuse=trace.diffuse._replace(active=no, ready=no))
-    return Ordinary(~trace.diffuse.active, terms, (t, (collapsed, now)))
+class Data(NamedTuple):
+    """The part of it that covariances do not depend on."""
+
+    innovation: Array
+    mean: Array
+    fields: Fields
+
+
+def split_tables(traces: Trace, varying: Fields) -> tuple[Known, Data]:
+    system, data = split_rows(varying._replace(y=ABSENT, observed=ABSENT))
+    rest = traces._replace(innovation=ABSENT, mean=ABSENT)
+    return Known(rest, system), Data(traces.innovation, traces.mean, data)
+
+
+def joined(row: Row) -> Known:
+    (trace, system), (innovation, mean, data) = row.system, row.data
+    return Known(trace._replace(innovation=innovation, mean=mean), system | data)

@@ -1,0 +1,120 @@
+"""From the arguments of a public call to problems of one series each, and back to its verdict."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import PyTree
+
+from jkf._inference.arguments import Arguments
+from jkf._inference.state import State
+from jkf._linalg import flow
+from jkf._loop.batching import over_batch
+from jkf._model import data
+from jkf._model.arrays import common_dtype, concrete
+from jkf._model.dtypes import Numbers
+from jkf._model.fields import split_fields
+from jkf._model.nonlinear import DiscreteModel, functions_of
+from jkf._model.shapes import PerStep
+from jkf._model.status import Loss, Setting, Status, all_known_ok, report
+from jkf._passes.prior import prior_moments
+from jkf._passes.problem import Problem
+from jkf._passes.totals import Lingering, Verdict, worse
+from jkf._steps.forward import worst
+
+Result = TypeVar("Result")
+
+
+def in_one_dtype(model: PyTree, state: State | None, *series: PyTree) -> tuple[PyTree, ...]:
+    """The same arguments, with every real array in the type that JAX's rules give."""
+    dtype = common_dtype(jax.tree.leaves((model, state, series)))
+
+    def convert(leaf: Array) -> Array:
+        return jax.lax.convert_element_type(leaf, dtype)
+
+    def convert_floats(leaf: Array) -> Array:
+        return convert(leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+    return *jax.tree.map(convert_floats, (model, state)), *jax.tree.map(convert, series)
+
+
+def pose(
+    model: DiscreteModel,
+    y: Array,
+    u: Array | None,
+    state: State | None = None,
+    gate: Numbers | None = None,
+    gain: Array | PerStep | None = None,
+) -> Problem:
+    constant, varying = split_fields(model)
+    if state is None:
+        start, status = prior_moments(model)
+        lingering = Lingering.none(start.mean)
+    else:
+        start, status, lingering = state._moments(), state.status, state._lingering
+        if state._noise_estimate is not None:
+            # Only reached under a trace: `read_arguments` cannot see the values there.
+            midway = jnp.any(state._noise_estimate[1].explained != 0)
+            status = worse(status, worst((midway, Status.NOT_FINITE)))
+            start = start._replace(mean=jnp.where(midway, jnp.nan, start.mean))
+    limits = None if gate is None else jnp.asarray(gate, y.dtype)
+    if isinstance(gain, PerStep):
+        varying = varying._replace(gain=jnp.asarray(gain.values))
+    elif gain is not None:
+        constant = constant._replace(gain=gain)
+    return flow.alike(
+        Problem(
+            constant,
+            varying._replace(y=y, u=u, observed=jax.lax.stop_gradient(y)),
+            start,
+            status,
+            lingering,
+            limits,
+            functions_of(model),
+        )
+    )
+
+
+def for_each_series(
+    solve: Callable[..., Result], arguments: Arguments, **more: tuple[Array, int]
+) -> Result:
+    """`solve(problem)` over the batch, and over `more` arguments given as `(value, rank)`."""
+    model, y, u, state, gate, gain = arguments
+    model, state, y, u, gain = in_one_dtype(model, state, y, u, gain)
+    return over_batch(
+        lambda model, y, u, state, gain, **own: solve(pose(model, y, u, state, gate, gain), **own),
+        model=(model, None),
+        y=(y, 2),
+        u=(u, 2),
+        state=(state, None),
+        gain=(gain, 3 if isinstance(gain, PerStep) else 2),
+        **more,
+    )
+
+
+def announce(
+    y: object,
+    verdict: Verdict,
+    dtype: np.dtype,
+    form: str,
+    status_in_form: Callable[[str], Array] | None = None,
+    *,
+    parallel: bool = False,
+) -> None:
+    """Raise or warn about the verdict of a run, which was in this float type and form.
+
+    `status_in_form` runs it again, sequentially, so that a form is tried before it is advised.
+    """
+    if all_known_ok(verdict.status):
+        return
+    data.refuse_infinite(y)
+    losses, trial = concrete(verdict.losses), None
+    if losses is None:
+        return report(verdict.status, verdict.failed_step)
+    if status_in_form is not None and form != "sqrt" and (losses & Loss.of_variances()).any():
+        trial = concrete(status_in_form("sqrt"))
+    setting = Setting(dtype == np.float32, form, parallel, losses, trial)
+    report(verdict.status, verdict.failed_step, setting=setting)

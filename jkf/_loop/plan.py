@@ -1,0 +1,161 @@
+"""The one table from a problem's structure, size and device to the route that it takes."""
+
+import enum
+import math
+import os
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+from jkf._linalg.factor import SMALL
+from jkf._types import Flag
+
+COVERED_VERSIONS = ((0, 10), (0, 12))
+"""The JAX versions on which the tests have run the single kernel."""
+
+LARGEST_INLINE = 64
+"""A library multiplies larger matrices faster than a kernel does."""
+FEWEST_IN_LANES = 16
+"""LLVM unrolls a shorter loop, and makes no vector instructions of it."""
+_LANES = {4: 64, 8: 32, 12: 16}
+"""How many series of up to each size stay in the cache. Larger ones go in turn."""
+_LANES_IN_RESERVE = 32
+"""A derivative's route for differing gaps takes its memory even where the gaps prove the same."""
+_SHARING_TILE = 256
+_STACKED_TILE = 16
+_FEWEST_TO_TEST_GAPS = 8
+"""Where only the data show whether the gaps are shared, two routes must be compiled."""
+_STEPS_TO_SETTLE, _STEPS_TO_SETTLE_AGAIN = 40, 15
+"""Typical numbers: at the start, and after each change in the gaps."""
+_MANY_SENSORS = 30
+_LARGEST_BY_ENTRIES = 6
+"""The program grows as the cube of the size, and so does the time to compile it."""
+
+
+class Structure(NamedTuple):
+    """What the plan needs to know of one series."""
+
+    states: int
+    sensors: int
+    steps: int
+    constant: bool = False
+    """Whether the covariances depend on nothing of a step but its gaps."""
+    gated: bool = False
+    nonlinear: bool = False
+    diffuse: bool = False
+    separable: bool = False
+    """Whether the sensors could be taken as uncorrelated, if R proves to be diagonal."""
+
+    @property
+    def coupled(self) -> bool:
+        """Whether the covariances depend on the data's values."""
+        return self.gated or self.nonlinear
+
+
+class Batch(NamedTuple):
+    series: int = 1
+    shared_model: bool = False
+    shared_gaps: bool | None = False
+    """None if only the data can tell."""
+    frequent_gaps: bool | None = None
+    """Whether they keep the covariances from settling for long. None if only the data can tell."""
+
+
+class Layout(enum.Enum):
+    """How the series of a batch are arranged."""
+
+    IN_TURN = "one after another"
+    LANES = "side by side in vector lanes"
+    STACKED = "stacked, for batched matrix products"
+    ENTRIES = "entry by entry, each a vector over the series"
+
+
+class Plan(NamedTuple):
+    """A route. The default is a plain scan, which every device and transformation can take."""
+
+    layout: Layout = Layout.IN_TURN
+    tile: int = 1
+    """How many series go through the loop over time together."""
+    shares_gains: bool = False
+    """Whether one covariance recursion serves a whole tile."""
+    settles: bool = False
+    """Whether converged covariances are reused until the gaps change."""
+    recomputes: bool = False
+    """Whether reverse mode works each step out again, and keeps only moments and gains."""
+    collapses_sensors: bool = False
+    """Whether many sensors with a diagonal R cost in proportion to their number."""
+    optimistic: bool = False
+    """Whether to try without the rare branches first, and again with them only if need be."""
+    kernel: bool = False
+    """Whether to ask XLA for one CPU kernel around the loop, or else around its parts."""
+
+
+def kernel_obstacle() -> str | None:
+    """Why no call can have the single kernel, if that is so."""
+    if os.environ.get("JKF_SINGLE_KERNEL") == "0":
+        return "JKF_SINGLE_KERNEL=0 has turned it off"
+    if jax.__version_info__[:2] not in COVERED_VERSIONS:
+        tested = " or ".join("{}.{}".format(*version) for version in COVERED_VERSIONS)
+        return f"it is untested on JAX {jax.__version__}, and needs {tested}"
+    return None
+
+
+def may_share_gains(structure: Structure, batch: Batch) -> bool:
+    if structure.coupled or not batch.shared_model or batch.shared_gaps is False:
+        return False
+    large = max(structure.states, structure.sensors) > SMALL
+    return batch.series >= (2 if batch.shared_gaps or large else _FEWEST_TO_TEST_GAPS)
+
+
+def are_frequent(changes: float | Array, steps: int) -> Flag:
+    """Whether so many changes in a series' gaps leave most of its steps unsettled."""
+    return _STEPS_TO_SETTLE + _STEPS_TO_SETTLE_AGAIN * changes > steps / 2
+
+
+def _even_tile(series: int, most: int) -> int:
+    """The last tile repeats some series, so all are as narrow as whole vectors allow."""
+    tiles = math.ceil(series / most)
+    return min(series, 8 * math.ceil(series / tiles / 8))
+
+
+def _arrangement(size: int, series: int, shares: bool, most_lanes: int) -> tuple[Layout, int]:
+    """The layout and the tile on a CPU."""
+    if size > SMALL and series > 1:
+        return Layout.STACKED, series if shares else _even_tile(series, _STACKED_TILE)
+    if shares:
+        return Layout.LANES, _even_tile(series, _SHARING_TILE)
+    lanes = next((lanes for largest, lanes in _LANES.items() if size <= largest), None)
+    if lanes and series >= FEWEST_IN_LANES:
+        return Layout.LANES, _even_tile(series, min(lanes, most_lanes))
+    return Layout.IN_TURN, 1
+
+
+def choose(structure: Structure, batch: Batch, device: str, differentiated: bool = False) -> Plan:
+    """`differentiated` is for derivatives through the loop, not for those in closed form."""
+    size, series, cpu = max(structure.states, structure.sensors), batch.series, device == "cpu"
+    may_share = may_share_gains(structure, batch)
+    shares = may_share and bool(batch.shared_gaps)
+    settles = cpu and structure.constant and not structure.coupled and not differentiated
+    if not cpu:
+        layout, tile = Layout.ENTRIES if size <= _LARGEST_BY_ENTRIES else Layout.STACKED, series
+    elif settles and not shares and not (batch.frequent_gaps or are_frequent(0, structure.steps)):
+        # Each series settles at its own step, which saves more than going side by side would.
+        layout, tile = Layout.IN_TURN, 1
+    elif structure.diffuse and not shares:
+        # The diffuse steps are rare branches, which lanes take one series at a time anyway.
+        layout, tile = Layout.IN_TURN, 1
+    else:
+        most_lanes = _LANES_IN_RESERVE if may_share and differentiated else series
+        layout, tile = _arrangement(size, series, shares, most_lanes)
+    many_sensors = structure.sensors > max(_MANY_SENSORS, 3 * structure.states)
+    return Plan(
+        layout,
+        tile,
+        shares_gains=shares,
+        settles=settles and (shares or layout is Layout.IN_TURN),
+        recomputes=differentiated,
+        collapses_sensors=many_sensors and structure.separable and not differentiated,
+        optimistic=not cpu and not structure.diffuse,
+        kernel=cpu and layout is not Layout.STACKED and kernel_obstacle() is None,
+    )

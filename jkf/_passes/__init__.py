@@ -1,0 +1,1 @@
+"""Recursions over a whole series, made of steps: forward, backward and adjoint."""

@@ -1,0 +1,213 @@
+"""The filter's pass over one series, which every other call builds on."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import PyTree
+
+from jkf._linalg.factor import root
+from jkf._linalg.products import as_mask, diagonal, mv, outer
+from jkf._loop import settling
+from jkf._loop.plan import Plan
+from jkf._loop.recursion import Carry, Recursion, Row, Watched
+from jkf._model.fields import OF_COVARIANCES, Fields
+from jkf._model.status import Loss
+from jkf._passes.prior import in_form, prior_status
+from jkf._passes.problem import Problem
+from jkf._passes.totals import Lingering, Totals, Verdict, worse
+from jkf._steps import diffuse, drift, forward
+from jkf._steps.anchor import anchored
+from jkf._steps.forward import Gains
+from jkf._steps.gaussian import Covariance, Noise
+from jkf._steps.linearize import with_status
+from jkf._steps.many_sensors import SeparateNoise
+from jkf._steps.update import Context, Moments, Step, move, take_measurement
+from jkf._types import ABSENT
+
+Record = TypeVar("Record")
+
+_LARGEST_IN_PREDICTOR_FORM = 12
+"""With more states, its product costs an unsettled step more than it saves a settled one."""
+
+
+def rounding_sizes(cov: Array) -> Array:
+    deviations = root(diagonal(cov))
+    return outer(deviations, deviations)
+
+
+def _watched(covariance: Covariance) -> Watched:
+    factor = None if covariance.factor is None else root(diagonal(covariance.cov))[:, None]
+    collapsed = covariance.diffuse is None or ~covariance.diffuse.active
+    return Watched(
+        (covariance.cov, covariance.factor), (rounding_sizes(covariance.cov), factor), collapsed
+    )
+
+
+class Outcome(NamedTuple, Generic[Record]):
+    ahead: Moments
+    """The prediction for the step after the last."""
+    log_likelihood: Array
+    verdict: Verdict
+    status_ahead: Array
+    """That of `ahead`. A diffuse part that is still faint spoils only the results so far."""
+    lingering: Lingering
+    records: Record
+    seams: Array = ABSENT
+    """After a parallel pass, how far each prediction is from an ordinary step's."""
+
+
+def checked(gains: Gains, fields: Fields, names: set[str]) -> tuple[Gains, drift.Tolerance | None]:
+    """The gains with the status of the named noise covariances, and what the mean can bear."""
+    gains = gains._replace(status=jnp.maximum(gains.status, forward.noise_status(fields, names)))
+    narrow = gains.prior is not None and gains.prior.cov.dtype == jnp.float32
+    return gains, drift.tolerance(*lax.stop_gradient((gains, fields))) if narrow else None
+
+
+def _in_predictor_form(step: Step) -> Array:
+    """The next mean straight from the last, which shortens the chain that each step waits for."""
+    fields, gains, update = step.fields, step.gains, step.update
+    gain = forward.predictor_gain(fields.F, fields.H, gains.correction.gain, gains.noise_gain)
+    mean = forward.expected_state(step.prior_mean, fields) + mv(gain, update.innovation)
+    posterior = gains.correction.posterior
+    return forward.with_delta(mean, posterior, update.evidence, fields.F, gains.coupling)
+
+
+class Stepped(NamedTuple):
+    ahead: Moments
+    totals: Totals
+    step: Step
+
+
+@partial(jax.jit, static_argnums=0)
+def filter_step(form: str, context: Context, prior: Moments, totals: Totals, row: Row) -> Stepped:
+    """Update, predict and check. Every pass forward is made of this."""
+    now = (row.system | row.data)._replace(observed=as_mask(row.system.observed))
+    given = context.constant | now
+    step = take_measurement(form, context, prior, given)
+    noise_estimate = step.update.noise_mean, step.gains.coupling
+    ahead, fields, status = move(context, step.posterior, noise_estimate, step.fields)
+    gains, tolerance = checked(step.gains, fields | given, now.present())
+    gains = gains._replace(status=with_status(gains.status, status))
+    step = step._replace(fields=fields, gains=gains, epoch=row.epoch, tolerance=tolerance)
+    return Stepped(ahead, totals.add(step, row.t, context.gate), step)
+
+
+def split_rows(varying: Fields) -> tuple[Fields, Fields]:
+    """The per-step fields that covariances depend on, and the others."""
+    names = OF_COVARIANCES | {"observed"}
+    return varying.only(names), varying.without(names)
+
+
+def prepare(problem: Problem, form: str) -> tuple[Context, Moments, Totals]:
+    """All that is done once, before the first step."""
+    constant, covariance, status = problem.constant, problem.start.covariance, problem.status
+    if covariance is not None:
+        status = worse(status, prior_status(covariance))
+        if problem.functions is None:
+            covariance = anchored(covariance, constant, problem.varying, problem.steps)
+        covariance = in_form(covariance, form)
+        if (constant | problem.varying).gain is not None:
+            covariance = covariance._replace(error=ABSENT)
+    if problem.variances is not None:
+        constant = constant._replace(R=ABSENT)
+    if (constant | problem.varying).N is None or constant.present() >= set("QRN"):
+        status = worse(status, forward.noise_status(constant, constant.present()))
+    r: Noise | SeparateNoise | None
+    q: Noise | None
+    r, q = (None if a is None else Noise.of(a, form == "sqrt") for a in (constant.R, constant.Q))
+    if problem.variances is not None:
+        r = SeparateNoise(problem.variances)
+    if problem.functions is not None and problem.functions.method == "unscented":
+        r = q = None  # the sigma points add to both at each step
+    context = Context(problem.constant, r, q, problem.gate, problem.functions)
+    totals = Totals.start(status, problem.varying.y, problem.lingering, problem.gate is not None)
+    return context, problem.start._replace(covariance=covariance), totals
+
+
+def with_diffuse_part(totals: Totals, first: Moments, last: Moments) -> Totals:
+    """The steps' log-likelihoods take δ as known. This integrates over it."""
+    if first.evidence is None or last.evidence is None:
+        return totals
+    after = diffuse.log_integral(last.covariance.diffuse, last.evidence)
+    return totals.plus(after - diffuse.log_integral(first.covariance.diffuse, first.evidence))
+
+
+def finish(problem: Problem, ahead: Moments, totals: Totals, records: Record) -> Outcome[Record]:
+    """All that is done once, after the last step."""
+    last = problem.steps - 1
+    totals = with_diffuse_part(totals, problem.start, ahead).closed(ahead.mean, last)
+    verdict, covariance = totals.verdict(problem.status), ahead.covariance
+    unchecked = totals.drift is None and problem.lingering.drift is not None
+    if unchecked and covariance is not None and problem.functions is None:
+        fields = problem.constant | jax.tree.map(lambda field: field[-1], problem.varying)
+        seen = lax.stop_gradient((ahead.mean, covariance.cov, fields))
+        verdict = verdict.with_loss(Loss.MEAN, drift.is_too_large(*seen, last + 1), last)
+    status = verdict.status
+    if ahead.evidence is not None:
+        verdict = verdict.with_loss(Loss.DIFFUSE, diffuse.is_doubtful(covariance.diffuse), last)
+    lingering = totals.lingering(problem.lingering)
+    return Outcome(ahead, totals.log_likelihood, verdict, status, lingering, records)
+
+
+class _Means(NamedTuple):
+    prior: Moments
+    """Without its covariance."""
+    totals: Totals
+    peaks: PyTree[Array]
+
+
+def _by_field(
+    function: Callable[[PyTree, PyTree], PyTree], peaks: PyTree, record: PyTree
+) -> PyTree:
+    return jax.tree.map(function, peaks, record, is_leaf=lambda peak: peak is None)
+
+
+def forward_pass(
+    plan: Plan,
+    problem: Problem,
+    form: str,
+    record: Callable[[Step], Record],
+    peaks: Record | None = None,
+) -> Outcome[Record]:
+    """`record` picks what to store of each step.
+
+    Of the fields that `peaks` has a start for, only the largest value over time is kept.
+    """
+    context, start, totals = prepare(problem, form)
+
+    def step(
+        carry: Carry[Covariance, _Means], row: Row
+    ) -> tuple[Carry[Covariance, _Means], Record]:
+        covariance, (prior, totals, peaks) = carry
+        ahead, totals, seen = filter_step(
+            form, context, prior._replace(covariance=covariance), totals, row
+        )
+        if plan.settles and len(prior.mean) <= _LARGEST_IN_PREDICTOR_FORM:
+            ahead = ahead._replace(mean=_in_predictor_form(seen))
+        whole = record(seen)
+        stored = _by_field(lambda peak, own: own if peak is None else None, peaks, whole)
+        peaks = _by_field(
+            lambda peak, own: None if peak is None else jnp.maximum(peak, own), peaks, whole
+        )
+        return Carry(
+            ahead.covariance, _Means(ahead._replace(covariance=None), totals, peaks)
+        ), stored
+
+    recursion = Recursion(
+        step,
+        Carry(start.covariance, _Means(start._replace(covariance=ABSENT), totals, peaks)),
+        *split_rows(problem.varying),
+        pattern=None if start.covariance is None else problem.varying.observed,
+        watch=_watched,
+    )
+    (covariance, last), tables = settling.run(plan, recursion)
+    records = _by_field(lambda peak, table: table if peak is None else peak, last.peaks, tables)
+    return finish(problem, last.prior._replace(covariance=covariance), last.totals, records)
+
+
+def nothing(_: Step) -> None:
+    """The record of a pass that stores nothing."""

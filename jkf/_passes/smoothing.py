@@ -1,0 +1,139 @@
+"""The smoother's pass back over what the filter left."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jkf._linalg import flow
+from jkf._loop import settling
+from jkf._loop.plan import Plan
+from jkf._loop.recursion import Carry, Recursion, Row, Watched, run_every_step
+from jkf._model.status import Loss, Status
+from jkf._passes.forward import Outcome, forward_pass, rounding_sizes
+from jkf._passes.problem import Problem
+from jkf._passes.smoothing_step import Context, Covariances, Means, Moments, step_back, transition
+from jkf._passes.totals import Verdict, worse
+from jkf._passes.trace import Needs, leave_trace, split_tables
+from jkf._steps.backward import Trace
+from jkf._steps.diffuse_backward import Collapse, Columns
+from jkf._steps.forward import worst
+from jkf._steps.least_squares import Posterior
+from jkf._steps.propagate import propagate
+from jkf._steps.smoother import Later
+
+
+class PassBack(NamedTuple):
+    moments: Moments
+    lost_at: Array
+    """The first step that has lost its digits, or -1."""
+    broken: Array
+    """Whether the first step is not finite. A pass back carries any NaN there."""
+
+    @staticmethod
+    def of(moments: Moments, lost_at: Array) -> "PassBack":
+        return PassBack(moments, lost_at, _is_broken(moments.mean[0], moments.cov[0]))
+
+    def judge(self, verdict: Verdict) -> Verdict:
+        """The filter's verdict, with that of this pass."""
+        verdict = verdict.with_loss(Loss.PASS_BACK, self.lost_at >= 0, self.lost_at)
+        status = worse(verdict.status, worst((self.broken, Status.NOT_FINITE)))
+        news = verdict._replace(status=status, failed_step=jnp.int32(0))
+        return flow.select(status != verdict.status, news, verdict)
+
+
+def _is_broken(mean: Array, cov: Array) -> Array:
+    return ~jnp.isfinite(jnp.sum(mean)) | jnp.any(jnp.isnan(cov))
+
+
+def smoothers_needs(problem: Problem) -> Needs:
+    return Needs(state=True, smoothing=True, linearized=problem.functions is not None)
+
+
+def _knowing_nothing_later(
+    next_cov: Array, delta: Posterior | None, estimate: Array | None
+) -> Carry[Covariances, Means]:
+    zero = jnp.zeros_like(next_cov)
+    columns = delta and Columns.at_the_end(delta, len(zero))
+    covariances = Covariances(Later(zero, next_cov, zero, zero), columns, jnp.array(True))
+    return Carry(covariances, Means(zero[0], zero[0], jnp.int32(-1), estimate))
+
+
+def _watched(covariances: Covariances) -> Watched:
+    values = covariances.later.n, covariances.later.cov
+    return Watched(values, tuple(map(rounding_sizes, values)), covariances.settles)
+
+
+def _context(problem: Problem, out: Outcome[Trace]) -> Context:
+    diffuse = out.ahead.covariance.diffuse
+    return Context(problem.constant, diffuse and Collapse.of(diffuse))
+
+
+def _step(
+    context: Context, keep: tuple[str, ...], later: Carry[Covariances, Means], row: Row
+) -> tuple[Carry[Covariances, Means], Moments]:
+    earlier, moments, _ = step_back(context, later, row)
+    return earlier, moments.only(keep)
+
+
+def pass_back(plan: Plan, problem: Problem, out: Outcome[Trace], keep: tuple[str, ...]) -> PassBack:
+    _, covariance, evidence = out.ahead
+    delta = covariance.diffuse and covariance.diffuse.information.posterior
+    recursion = Recursion(
+        partial(_step, _context(problem, out), keep),
+        _knowing_nothing_later(covariance.cov, delta, evidence and evidence.estimate),
+        *split_tables(out.records, problem.varying),
+        reverse=True,
+        pattern=out.records.epoch,
+        watch=_watched,
+    )
+    (covariances, means), moments = settling.run(plan, recursion)
+    cov = covariances.later.cov + (
+        0 if covariances.columns is None else jnp.sum(covariances.columns.move)
+    )
+    return PassBack(moments, means.lost_at, _is_broken(means.move, cov))
+
+
+def with_fixed_lag(plan: Plan, problem: Problem, out: Outcome[Trace], lag: int) -> PassBack:
+    """A short pass back to each step. Those within `lag` of the end share the last window."""
+    windows, context = problem.steps - lag, _context(problem, out)
+
+    def window(first: Array | int) -> tuple[Moments, Array]:
+        cut = partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=lag + 1)
+        traces, varying = jax.tree.map(cut, (out.records, problem.varying))
+        trace, now = jax.tree.map(lambda a: a[-1], (traces, varying))
+        fields, own = context.constant | now | trace.linearized, trace.diffuse
+        ahead = propagate(trace.posterior, *transition(fields, trace))
+        start = _knowing_nothing_later(ahead.cov, own and own.posterior, own and own.estimate)
+        if own is not None:  # a collapse after the window's last step lies outside it
+            ready = traces.diffuse.ready & (np.arange(lag + 1) < lag)
+            traces = traces._replace(diffuse=traces.diffuse._replace(ready=ready))
+        step = partial(_step, context, Moments._fields)
+        back = Recursion(step, start, *split_tables(traces, varying), reverse=True)
+        (_, means), moments = run_every_step(back)
+        return moments, jnp.where(means.lost_at < 0, -1, first + means.lost_at)
+
+    def first_of_window(later: Carry[None, Array], row: Row) -> tuple[Carry[None, Array], Moments]:
+        moments, own = window(row.t)
+        lost_at = jnp.where(own == row.t, own, later.means)
+        return Carry(None, lost_at), jax.tree.map(lambda a: a[0], moments)
+
+    last, lost_at = window(windows - 1)
+    steps = jnp.zeros(windows - 1, bool)
+    each = Recursion(first_of_window, Carry(None, lost_at), None, steps, reverse=True)
+    (_, lost_at), early = settling.run(plan, each)
+    return PassBack.of(jax.tree.map(lambda *parts: jnp.concatenate(parts), early, last), lost_at)
+
+
+def smoothing_passes(
+    plan: Plan, problem: Problem, form: str, keep: tuple[str, ...], lag: int | None = None
+) -> tuple[Outcome[Trace], PassBack]:
+    lagged = lag is not None and lag < problem.steps - 1
+    needs = smoothers_needs(problem)._replace(observed=True, every_start=lagged)
+    out = forward_pass(plan, problem, form, partial(leave_trace, needs))
+    if lag is not None and lagged:
+        return out, with_fixed_lag(plan, problem, out, lag)
+    return out, pass_back(plan, problem, out, keep)
