@@ -1,10 +1,11 @@
 # Every target sets up what it needs in a local virtual environment.
 PYTHON ?= python3
 VENV ?= .venv
+VENV_GPU ?= .venv-gpu
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-all lint docs bench package clean
+.PHONY: demo test test-all lint docs bench gpu-report package clean
 
 demo: $(VENV)/.plot
 	$(BIN)/python examples/nile.py
@@ -30,8 +31,13 @@ package: $(VENV)/.dev
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
 
+# XLA's GPU compiler takes 1 GB, so it has an environment of its own.
+gpu-report:
+	$(MAKE) $(VENV_GPU)/.gpu-report VENV=$(VENV_GPU)
+	$(VENV_GPU)/bin/python -m benchmarks.gpu $(ARGS)
+
 clean:
-	rm -rf build dist .venv .venv-newest
+	rm -rf build dist .venv .venv-newest .venv-gpu
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

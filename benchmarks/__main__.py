@@ -6,10 +6,19 @@ from importlib.metadata import version
 
 import jax
 
-PARTS = ("filtering", "costs", "sizes", "solving", "studies", "nonlinear", "accuracy")
+PARTS = ("filtering", "training", "costs", "sizes", "solving", "studies", "nonlinear", "accuracy")
 
 jax.config.update("jax_enable_x64", True)
-packages = ("jax", "dynamax", "statsmodels", "kalman-py", "cuthbert", "simdkalman", "filterpy")
+packages = (
+    "jax",
+    "dynamax",
+    "statsmodels",
+    "kalman-py",
+    "cuthbert",
+    "simdkalman",
+    "filterpy",
+    "ssfortran",
+)
 print(f"Python {platform.python_version()}, {os.cpu_count()} cores, {jax.default_backend()}")
 print(", ".join(f"{name} {version(name)}" for name in packages))
 for part in sys.argv[1:] or PARTS:

@@ -11,7 +11,8 @@ from benchmarks.peers import PEERS, last_mean_by_fast_kalman, ours
 from benchmarks.systems import System, measurements, random_system
 
 IN_JAX = ("dynamax", "kalman-py", "cuthbert")
-ALL = (*IN_JAX, "statsmodels")
+COMPILED = ("statsmodels", "ssfortran")
+ALL = (*IN_JAX, *COMPILED)
 
 
 def compare(name: str, job: str, system: System, y: Any, peers: Any, **options: Any) -> None:
@@ -28,13 +29,13 @@ def main() -> None:
         compare(f"filter {size}", "filter", system, measurements(system, steps), (*ALL, "FilterPy"))
     large, system = system, random_system(4, 2)
     y, with_gaps = measurements(system, 20_000), measurements(system, 20_000, missing=0.1)
-    compare("filter (4, 2), 10% missing", "filter", system, with_gaps, ["statsmodels"])
+    compare("filter (4, 2), 10% missing", "filter", system, with_gaps, COMPILED)
     compare("smoother (4, 2)", "smooth", system, y, ALL)
     compare("gradient (4, 2)", "gradient", system, y, IN_JAX)
     compare("gradient (32, 16)", "gradient", large, measurements(large, 2_000), IN_JAX[:2])
 
     many = random_system(4, 2, 1024)
-    ys, batched = measurements(many, 500), (*IN_JAX[:2], "statsmodels", "simdkalman")
+    ys, batched = measurements(many, 500), (*IN_JAX[:2], *COMPILED, "simdkalman")
     compare("1,024 systems, filter", "filter", many, ys, batched)
     compare("1,024 systems, likelihood", "likelihood", many, ys, batched)
     compare("1,024 systems, gradient", "gradient", many, ys, IN_JAX[:2])
@@ -55,7 +56,7 @@ def main() -> None:
         form="sqrt",
     )
     varying = system._replace(F=random_system(4, 2, 20_000).F * 0.7)
-    compare("filter (4, 2), F per step", "filter", varying, y, ["dynamax", "statsmodels"])
+    compare("filter (4, 2), F per step", "filter", varying, y, ["dynamax", *COMPILED])
 
     model = system.model()
     last = Contender(

@@ -37,20 +37,39 @@ def compare(method: str, runs: int | None, steps: int) -> None:
         out = jkf.filter(model, y, keep=("mean", "cov"))
         return out.mean, out.cov
 
-    def by_dynamax(y: Any) -> Any:
+    def peer(params: Any, y: Any) -> Any:
         if method == "extended":
-            out = dynamax.extended_kalman_filter(params, y)
-        else:
-            out = dynamax.unscented_kalman_filter(params, y, points)
+            return dynamax.extended_kalman_filter(params, y)
+        return dynamax.unscented_kalman_filter(params, y, points)
+
+    def by_dynamax(y: Any) -> Any:
+        out = peer(params, y)
         return out.filtered_means, out.filtered_covariances
 
-    def contender(function: Any) -> Contender:
+    def our_likelihood(noises: Any, y: Any) -> Any:
+        return jkf.log_likelihood(model.replace(Q=noises[0], R=noises[1]), y)
+
+    def their_likelihood(noises: Any, y: Any) -> Any:
+        own = params._replace(dynamics_covariance=noises[0], emission_covariance=noises[1])
+        return peer(own, y).marginal_loglik
+
+    def filtering(function: Any) -> Contender:
         compiled = jax.jit(jax.vmap(function) if runs else function)
         return Contender(lambda: compiled(y))
 
+    def gradient(likelihood: Any) -> Contender:
+        each = jax.vmap(likelihood, (None, 0)) if runs else likelihood
+        compiled = jax.jit(jax.value_and_grad(lambda noises, y: each(noises, y).sum()))
+        return Contender(
+            lambda: compiled((Q, R), y), lambda out: [out[0], *(a + a.T for a in out[1])]
+        )
+
     # dynamax adds 1e-9 to each innovation variance, which shows beside a bearing's 1e-4.
-    times = race({"jkf": contender(by_jkf), "dynamax": contender(by_dynamax)}, 1e-4)
-    row(f"{method}, {runs or 1:,} series of {steps:,} steps", times, 1e-9 * y[..., 0].size)
+    size, unit = f"{runs or 1:,} × {steps:,}", 1e-9 * y[..., 0].size
+    times = race({"jkf": filtering(by_jkf), "dynamax": filtering(by_dynamax)}, 1e-4)
+    row(f"{method} filter, {size}", times, unit)
+    times = race({"jkf": gradient(our_likelihood), "dynamax": gradient(their_likelihood)}, 1e-2)
+    row(f"its likelihood's gradient, {size}", times, unit)
 
 
 def main() -> None:

@@ -5,6 +5,7 @@ likelihood, and its gradient in Q and R).
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cuthbert
@@ -13,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import kalman as fast_kalman
 import numpy as np
+import ssfortran
 from cuthbert.gaussian import kalman as cuthbert_kalman
 from dynamax.linear_gaussian_ssm import inference as dynamax
 from kalman_py.backends import jax_backend as kalman_py
@@ -20,8 +22,8 @@ from simdkalman import primitives as simdkalman
 from statsmodels.tsa.statespace import kalman_filter, kalman_smoother
 
 import jkf
-from benchmarks.harness import Contender
-from benchmarks.systems import System
+from benchmarks.harness import Contender, seconds
+from benchmarks.systems import System, dynamax_params, first_cov
 
 
 def _in_jax(solve: Callable[[str, System, Any], Any]) -> Callable[..., Contender]:
@@ -43,15 +45,10 @@ def _in_jax(solve: Callable[[str, System, Any], Any]) -> Callable[..., Contender
     return contender
 
 
-def _first_cov(system: System) -> Any:
-    """P0, also when F has a leading time axis."""
-    return system._replace(F=system.F[0]).P0 if system.F.ndim == 3 else system.P0
-
-
 def ours(**options: Any) -> Callable[..., Contender]:
     def solve(job: str, system: System, y: Any) -> Any:
         f = jkf.per_step(system.F) if system.F.ndim == 3 else system.F
-        model = jkf.Model(*system._replace(F=f), P0=_first_cov(system))
+        model = jkf.Model(*system._replace(F=f), P0=first_cov(system))
         if job == "likelihood":
             return jkf.log_likelihood(model, y, **options)
         if job == "smooth":
@@ -61,17 +58,6 @@ def ours(**options: Any) -> Callable[..., Contender]:
         return out.mean, out.cov
 
     return _in_jax(solve)
-
-
-def dynamax_params(system: System) -> Any:
-    m, n = system.H.shape
-    zeros = [jnp.zeros(shape, system.H.dtype) for shape in (n, m, (n, 0), (m, 0))]
-    f = jnp.roll(system.F, 1, 0) if system.F.ndim == 3 else system.F  # its entry t leads into t
-    return dynamax.ParamsLGSSM(
-        dynamax.ParamsLGSSMInitial(zeros[0], _first_cov(system)),
-        dynamax.ParamsLGSSMDynamics(f, zeros[0], zeros[2], system.Q),
-        dynamax.ParamsLGSSMEmissions(system.H, zeros[1], zeros[3], system.R),
-    )
 
 
 def _dynamax(job: str, system: System, y: Any) -> Any:
@@ -117,6 +103,16 @@ def _cuthbert(job: str, system: System, y: Any) -> Any:
     return out.mean[1:], out.chol_cov[1:] @ out.chol_cov[1:].mT
 
 
+def _stacked(job: str, y: Any, results: list[Any]) -> Any:
+    """The results of statsmodels or ssfortran, which have time last, as ours are laid out."""
+    kind = "smoothed" if job == "smooth" else "filtered"
+    parts = [results]
+    if job != "likelihood":
+        names = (f"{kind}_state", f"{kind}_state_cov")
+        parts = [[getattr(out, name).T for out in results] for name in names]
+    return [np.array(part) if y.ndim == 3 else part[0] for part in parts]
+
+
 def _statsmodels(job: str, system: System, y: Any) -> Contender:
     varies = system.F.ndim == 3 and system.H.ndim == 2
     peers = []
@@ -128,22 +124,37 @@ def _statsmodels(job: str, system: System, y: Any) -> Contender:
         peer["design"], peer["obs_cov"], peer["state_cov"] = own.H, own.R, own.Q
         peer["transition"] = np.moveaxis(own.F, 0, -1) if varies else own.F
         peer["selection"] = np.eye(n)
-        peer.initialize_known(np.zeros(n), _first_cov(own))
+        peer.initialize_known(np.zeros(n), first_cov(own))
         peer.smoother_output = kalman_smoother.SMOOTHER_STATE | kalman_smoother.SMOOTHER_STATE_COV
         if job == "filter":
             peer.conserve_memory = kalman_filter.MEMORY_NO_GAIN | kalman_filter.MEMORY_NO_SMOOTHING
         peers.append(peer)
 
-    def answer(results: list[Any]) -> Any:
-        kind = "smoothed" if job == "smooth" else "filtered"
-        parts = [results]
-        if job != "likelihood":
-            names = (f"{kind}_state", f"{kind}_state_cov")
-            parts = [[getattr(out, name).T for out in results] for name in names]
-        return [np.array(part) if y.ndim == 3 else part[0] for part in parts]
-
     method = "loglike" if job == "likelihood" else job
-    return Contender(lambda: [getattr(peer, method)() for peer in peers], answer)
+    return Contender(lambda: [getattr(peer, method)() for peer in peers], partial(_stacked, job, y))
+
+
+def _ssfortran(job: str, system: System, y: Any) -> Contender:
+    """By the faster of its two methods, in a trial."""
+    varies = system.F.ndim == 3 and system.H.ndim == 2
+    peers = []
+    for i, series in enumerate(y if y.ndim == 3 else [y]):
+        own = System(*(a[i] for a in system)) if system.H.ndim == 3 else system
+        peer = ssfortran.Representation(series, own.H.shape[1])
+        peer["design"], peer["obs_cov"], peer["state_cov"] = own.H, own.R, own.Q
+        peer["transition"] = np.moveaxis(own.F, 0, -1) if varies else own.F
+        peer.initialize_known(np.zeros(own.H.shape[1]), first_cov(own))
+        peers.append(peer)
+    call = "loglike" if job == "likelihood" else job
+
+    def trial(method: int) -> float:
+        peers[0].filter_method = method
+        return min(seconds(getattr(peers[0], call)) for _ in range(2))
+
+    best = min((ssfortran.FILTER_CONVENTIONAL, ssfortran.FILTER_UNIVARIATE), key=trial)
+    for peer in peers:
+        peer.filter_method = best
+    return Contender(lambda: [getattr(peer, call)() for peer in peers], partial(_stacked, job, y))
 
 
 def _simdkalman(job: str, system: System, y: Any) -> Contender:
@@ -199,6 +210,7 @@ PEERS: dict[str, Callable[..., Contender]] = {
     "kalman-py sqrt": _in_jax(lambda *args: _kalman_py(*args, square_root=True)),
     "cuthbert": _in_jax(_cuthbert),
     "statsmodels": _statsmodels,
+    "ssfortran": _ssfortran,
     "simdkalman": _simdkalman,
     "FilterPy": _filterpy,
 }

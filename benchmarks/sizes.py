@@ -8,15 +8,15 @@ from benchmarks.harness import heading, race, row
 from benchmarks.peers import PEERS, ours
 from benchmarks.systems import measurements, random_system
 
-STATES = (1, 2, 4, 8, 12, 16, 24, 32, 64, 128)
+STATES = (1, 2, 4, 8, 12, 16, 24, 32, 48, 64, 128)
 
 
 def main() -> None:
     heading("Sizes, with half as many sensors as states", "ns a step")
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.8), sharey=True, layout="constrained")
     for ax, missing, peers in (
-        (axes[0], 0, ("statsmodels", "dynamax", "kalman-py")),
-        (axes[1], 0.1, ("statsmodels",)),
+        (axes[0], 0, ("statsmodels", "ssfortran", "dynamax", "kalman-py")),
+        (axes[1], 0.1, ("statsmodels", "ssfortran")),
     ):
         curves: dict[str, list[float]] = {}
         for n in STATES:

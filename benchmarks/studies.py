@@ -6,13 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from dynamax.linear_gaussian_ssm import inference as dynamax
 
 import jkf
 from benchmarks.harness import Contender, heading, race, row
-from benchmarks.peers import dynamax_params
-from benchmarks.systems import random_system
-from jkf._inference.simulation import standard_normals
+from benchmarks.systems import dynamax_study, random_system
+from jkf._passes.simulation import standard_normals
 
 STEPS, RUNS = 100, 20_000
 
@@ -37,19 +35,8 @@ def in_a_fresh_process(code: str) -> list[float]:
 
 def main() -> None:
     system, key = random_system(4, 2), jax.random.key(0)
-    model, params = system.model(), dynamax_params(jax.device_put(system))
-
-    def one_run(key: Any) -> Any:
-        x, y = dynamax.lgssm_joint_sample(params, key, STEPS)
-        out = dynamax.lgssm_filter(params, y)
-        error = out.filtered_means - x
-        weights = jnp.linalg.inv(out.filtered_covariances)
-        return error**2, jnp.einsum("ti,tij,tj->t", error, weights, error)
-
-    @jax.jit
-    def by_dynamax(key: Any) -> Any:
-        squares, nees = jax.vmap(one_run)(jax.random.split(key, RUNS))
-        return jnp.sqrt(squares.mean(0)), nees.mean(0)
+    model = system.model()
+    by_dynamax = jax.jit(lambda key: dynamax_study(key, jax.device_put(system), STEPS, RUNS))
 
     @jax.jit
     def draws_alone(key: Any) -> Any:
