@@ -4,7 +4,7 @@ import string
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jkf._linalg.contraction import LIBRARY_TERMS, Indices, contract
 from jkf._loop import jaxprs
@@ -21,10 +21,7 @@ def _can_be_rewritten(equation: JaxprEqn) -> bool:
 
 
 def _holds_any(equation: JaxprEqn) -> bool:
-    inner = (
-        own for jaxpr in jaxprs_in_params(equation.params) for own in jaxprs.all_equations(jaxpr)
-    )
-    return any(map(_can_be_rewritten, inner))
+    return any(map(_can_be_rewritten, jaxprs.inner_equations(equation)))
 
 
 def _product(equation: JaxprEqn, left: Array, right: Array) -> Array:

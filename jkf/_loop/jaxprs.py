@@ -39,8 +39,13 @@ def called(equation: JaxprEqn) -> ClosedJaxpr:
 def all_equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     for equation in jaxpr.eqns:
         yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from all_equations(inner)
+        yield from inner_equations(equation)
+
+
+def inner_equations(equation: JaxprEqn) -> Iterator[JaxprEqn]:
+    """All equations of the programs that it holds, at any depth."""
+    for inner in jaxprs_in_params(equation.params):
+        yield from all_equations(inner)
 
 
 def bind(equation: JaxprEqn, inputs: Sequence[Array], **changes: object) -> list[Array]:

@@ -6,17 +6,14 @@ usual side of a branch is the false one.
 
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jkf._linalg import flow
 from jkf._loop import jaxprs
 
 
 def _has_branch(equation: JaxprEqn) -> bool:
-    inner = (
-        own for jaxpr in jaxprs_in_params(equation.params) for own in jaxprs.all_equations(jaxpr)
-    )
-    return any(own.primitive.name == "cond" for own in inner)
+    return any(own.primitive.name == "cond" for own in jaxprs.inner_equations(equation))
 
 
 def _run(program: ClosedJaxpr, inputs: list[Array], doubt: Array, in_loop: bool) -> list[Array]:
