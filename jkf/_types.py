@@ -30,5 +30,13 @@ SensorMatrix: TypeAlias = Float[Array, "sensors sensors"]
 MeasurementMatrix: TypeAlias = Float[Array, "sensors states"]
 GainMatrix: TypeAlias = Float[Array, "states sensors"]
 
+DiffuseVector: TypeAlias = Float[Array, "diffuse"]
+DiffuseMatrix: TypeAlias = Float[Array, "diffuse diffuse"]
+Loading: TypeAlias = Float[Array, "states diffuse"]
+"""How the state moves with the diffuse part of the first."""
+SigmaPoints: TypeAlias = Float[Array, "states points"]
+Square: TypeAlias = Float[Array, "size size"]
+Vector: TypeAlias = Float[Array, "size"]
+
 ABSENT: Any = None
 """None, for a part whose presence is fixed while tracing, and known wherever it is read."""

@@ -15,7 +15,8 @@ from tests.cases import ROOT, build, full_spec, series
 
 STEPS_CHECKED = """
 import jax, jaxtyping, numpy as np
-with jaxtyping.install_import_hook(["jkf._steps", "jkf._linalg.products"], "beartype.beartype"):
+checked = ["jkf._steps", "jkf._linalg.products", "jkf._linalg.factor", "jkf._passes.per_step"]
+with jaxtyping.install_import_hook(checked, "beartype.beartype"):
     import jkf
 from jkf._linalg.products import mv
 from tests.cases import FORMS, build, full_spec, series
@@ -25,6 +26,16 @@ for form in FORMS:
 model = build(full_spec(), diffuse=[True, False, False])
 jax.eval_shape(lambda model: jkf.smooth(model, y, u, gate=0.99), model)
 jax.eval_shape(jax.grad(lambda model: jkf.log_likelihood(model, y, u)), model)
+jax.eval_shape(lambda model: jkf.forecast(model, y[:8], u, steps=4), model)
+jax.eval_shape(lambda model: jkf.filter(model, y, u), model)
+for method in ("extended", "unscented"):
+    curved = jkf.NonlinearModel(
+        lambda x, *_: x, lambda x, *_: x[:2] ** 2, np.eye(3), np.eye(2), P0=1.0, method=method,
+        sigma_points=(0.1, -1.0, 0.0), residual=lambda a, b: a - b,
+    )
+    jax.eval_shape(lambda y: jkf.smooth(curved, y), y)
+many = jkf.Model(F=np.eye(2), H=np.ones((31, 2)), Q=1.0, R=1.0, diffuse=True)
+jax.jit(jax.grad(jkf.log_likelihood)).lower(many, np.ones((5, 31), np.float32))
 try:
     mv(jax.numpy.ones((2, 3)), jax.numpy.ones(2))
 except jaxtyping.TypeCheckError:

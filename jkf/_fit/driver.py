@@ -15,13 +15,15 @@ from jkf._fit.optimizer import Constraints
 from jkf._fit.restarts import best_of_starts
 from jkf._fit.result import FitResult
 from jkf._fit.search import Outcome
-from jkf._inference.arguments import Arguments
+from jkf._inference.arguments import Arguments, read_arguments
 from jkf._loop.batching import batch_shape, over_batch
 from jkf._loop.progress import someone_is_watching
 from jkf._loop.solvers import batched_in_turn
 from jkf._model import data
 from jkf._model.arrays import as_count
+from jkf._model.nonlinear import DiscreteModel
 from jkf._model.results import result
+from jkf._types import Numeric
 
 
 def _search(settings: Settings, task: Task) -> tuple[Outcome, Array]:
@@ -75,6 +77,16 @@ def for_each_fit(
     return one(
         model, jnp.broadcast_to(y, shape + y.shape[-2:]), jax.tree.map(jnp.asarray, u), shared
     )
+
+
+def read_series(
+    model: DiscreteModel, y: Numeric, u: Numeric | None, independent: bool
+) -> Arguments:
+    """The arguments, with their gaps known only if one fit takes all of `y` in its own shape."""
+    arguments = read_arguments(model, y, u)
+    shape = batch_shape(y=(arguments.y, 2), u=(arguments.u, 2))
+    pooled = not (independent or model.batch_shape) and shape == arguments.y.shape[:-2]
+    return arguments if pooled else arguments._replace(gaps=None)
 
 
 def read_progress(progress: bool | None, arguments: Arguments, independent: bool) -> bool:

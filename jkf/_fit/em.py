@@ -7,6 +7,7 @@ closed-form score, and takes gaps, inputs and diffuse priors as the score does.
 
 import dataclasses
 from functools import partial
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxtyping import PyTree
 
 from jkf._fit import progress as bars
 from jkf._fit.descent import Path
-from jkf._fit.driver import for_each_fit, read_progress
+from jkf._fit.driver import for_each_fit, read_progress, read_series
 from jkf._fit.objective import Objective
 from jkf._fit.probing import first_spacing, precision
 from jkf._fit.result import FitResult, conclude
@@ -23,7 +24,7 @@ from jkf._fit.search import Outcome
 from jkf._fit.status import FitStatus, first_that_holds
 from jkf._fit.structures import FieldStructure, Free, FreeFields, read_free
 from jkf._fit.survey import survey
-from jkf._inference.arguments import Arguments, read_arguments, read_form
+from jkf._inference.arguments import Arguments, read_form
 from jkf._inference.likelihood import run_likelihood
 from jkf._inference.series import in_one_dtype
 from jkf._inference.smoothing import run_smoother
@@ -41,10 +42,10 @@ _NOISES, _LOADINGS = ("Q", "R", "P0"), ("F", "H", "m0")
 
 
 def _score(
-    model: Model, names: set[str], y: Array, u: Array | None, form: str
+    model: Model, names: set[str], series: Arguments, form: str
 ) -> tuple[Array, dict[str, Array]]:
     def total(fields: dict[str, Array]) -> Array:
-        return jnp.sum(run_likelihood(Arguments(model._with(**fields), y, u), form).value)
+        return jnp.sum(run_likelihood(series._replace(model=model._with(**fields)), form).value)
 
     return jax.value_and_grad(total)({name: vars(model)[name] for name in names})
 
@@ -69,16 +70,15 @@ def _new_noises(model: Model, score: dict[str, Array], y: Array) -> Model:
     return model._with(**new)
 
 
-def _new_loadings(
-    model: Model, score: dict[str, Array], y: Array, u: Array | None, form: str
-) -> Model:
+def _new_loadings(model: Model, score: dict[str, Array], series: Arguments, form: str) -> Model:
     """Each is a regression on the smoothed states, solved by one Newton step."""
     new, fields, n = {}, split_fields(model)[0], len(model.diffuse)
     if "m0" in score:
-        new["m0"] = vars(model)["m0"] + mv(vars(model)["P0"], score["m0"]) / y[..., 0, 0].size
+        count = series.y[..., 0, 0].size
+        new["m0"] = vars(model)["m0"] + mv(vars(model)["P0"], score["m0"]) / count
     for name, noise, end in (("F", fields.Q, -1), ("H", fields.R, None)):
         if name in score:
-            smoothed = run_smoother(Arguments(model, y, u), form)
+            smoothed = run_smoother(series._replace(model=model), form)
             means, covs = smoothed.mean[..., :end, :].reshape(-1, n), smoothed.cov[..., :end, :, :]
             moments = mm(means.T, means) + jnp.sum(covs.reshape(-1, n, n), axis=0)
             new[name] = vars(model)[name] + mm(noise, score[name], ldl(moments).inverse())
@@ -86,19 +86,14 @@ def _new_loadings(
 
 
 def _iterate(
-    model: Model,
-    y: Array,
-    u: Array | None,
-    names: tuple[str, ...],
-    form: str,
-    most: int,
-    show: bool,
+    series: Arguments, names: tuple[str, ...], form: str, most: int, show: bool
 ) -> tuple[Model, Path]:
+    model, y = cast(Model, series.model), jnp.asarray(series.y)
     noises, loadings = set(names) - set(_LOADINGS), set(names) & set(_LOADINGS)
 
     def step(state: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
         _, best, trial, path, last_gain = state
-        value, score = _score(trial, noises, y, u, form)
+        value, score = _score(trial, noises, series, form)
         gain = value + path.value
         rises = gain > 0
         best, path = flow.select(rises, (trial, path.then(path.x, -value)), (best, path))
@@ -109,7 +104,7 @@ def _iterate(
         )
         trial = _new_noises(trial, score, y)
         if loadings:
-            trial = _new_loadings(trial, _score(trial, loadings, y, u, form)[1], y, u, form)
+            trial = _new_loadings(trial, _score(trial, loadings, series, form)[1], series, form)
         return (
             rises & (jnp.maximum(remaining, gain) > 1e-8) & (path.steps < most),
             best,
@@ -145,9 +140,10 @@ def _run(
     arguments: Arguments, free: FreeFields, form: str, most: int, independent: bool, show: bool
 ) -> FitResult:
     def one(model: Model, y: Array, u: Array | None, _: None) -> FitResult:
-        fitted, path = _iterate(*lax.stop_gradient((model, y, u)), free.names, form, most, show)
+        series = Arguments(model, y, u, gaps=arguments.gaps)
+        fitted, path = _iterate(lax.stop_gradient(series), free.names, form, most, show)
         guess, model = model, model._with(**{name: vars(fitted)[name] for name in free.names})
-        objective = Objective(free.start(fitted), model, y, u, None, free, form)
+        objective = Objective(free.start(fitted), model, y, u, None, free, form, gaps=series.gaps)
         out = FitResult._of(
             objective, _judge(lax.stop_gradient(objective), path, most), guess, "EM"
         )
@@ -200,7 +196,7 @@ def fit_em(
     [[3.]]
     """
     data.check_linear(model, "fit_em")
-    arguments = read_arguments(model, y, u)
+    arguments = read_series(model, y, u, independent)
     data.refuse_unfittable(arguments.y)
     _check_free(model, read_free(free))
     show, most = read_progress(progress, arguments, independent), as_count("max_steps", max_steps)

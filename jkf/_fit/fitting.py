@@ -13,13 +13,13 @@ from jaxtyping import PyTree
 
 from jkf._fit import progress as bars
 from jkf._fit.descent import Settings, Task
-from jkf._fit.driver import fit_one, for_each_fit, read_options
+from jkf._fit.driver import fit_one, for_each_fit, read_options, read_series
 from jkf._fit.jumps import SCALINGS, SHIFTS, Jumps
 from jkf._fit.objective import Objective
 from jkf._fit.optimizer import Optimizer
 from jkf._fit.result import FitResult, conclude
 from jkf._fit.structures import Free, FreeFields
-from jkf._inference.arguments import Arguments, read_arguments, read_form
+from jkf._inference.arguments import Arguments, read_form
 from jkf._inference.series import in_one_dtype
 from jkf._inference.simulation import read_key
 from jkf._model.arrays import as_array, common_dtype, concrete
@@ -44,7 +44,7 @@ def _fit_fields(
     def one(model: BaseModel, y: Array, u: Array | None, shared: PyTree) -> FitResult:
         penalty, optimizer, key = shared
         start = lax.stop_gradient(free.start(model))
-        objective = Objective(start, model, y, u, penalty, free, form)
+        objective = Objective(start, model, y, u, penalty, free, form, gaps=arguments.gaps)
         return fit_one(Task(objective, optimizer, key), settings)
 
     model, _, y, u = in_one_dtype(arguments.model, None, arguments.y, arguments.u)
@@ -133,7 +133,7 @@ def fit(
     >>> print(fit.converged, fit.model.R.round(2))
     True [[3.]]
     """
-    arguments = read_arguments(model, y, u)
+    arguments = read_series(model, y, u, independent)
     fields = FreeFields.read(model, free)
     options = read_options(
         arguments, optimizer, max_steps, starts, batch_size, independent, progress
@@ -190,7 +190,7 @@ def fit_params(
     dtype = common_dtype(jax.tree.leaves(params))
     params = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), params)
     first = build(params)
-    arguments = read_arguments(first, y, u)
+    arguments = read_series(first, y, u, independent)
     options = read_options(
         arguments, optimizer, max_steps, starts, batch_size, independent, progress
     )
@@ -200,9 +200,8 @@ def fit_params(
     settings = options._replace(jumps=jumps, opening=opening)
     y, u = arguments.y, arguments.u
     made = traced(lambda params: build(params)._as_of_now(u), params)
-    objective = Objective(
-        params, made, y, u, _traced_penalty(penalty, params), None, read_form(form)
-    )
+    cost = _traced_penalty(penalty, params)
+    objective = Objective(params, made, y, u, cost, None, read_form(form), gaps=arguments.gaps)
     read = None if optimizer is None else Optimizer.read(optimizer, params)
     with bars.showing(settings.progress):
         task = Task(objective, read, _key_or_default(key))

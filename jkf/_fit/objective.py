@@ -12,6 +12,7 @@ from jaxtyping import PyTree
 from jkf._fit.structures import FreeFields
 from jkf._inference.arguments import Arguments
 from jkf._inference.likelihood import Likelihood, run_likelihood
+from jkf._loop.gaps import KnownGaps
 from jkf._model.dtypes import Numbers
 from jkf._model.nonlinear import DiscreteModel
 from jkf._model.results import result, static
@@ -33,6 +34,8 @@ class Objective:
     form: str = static()
     movable: Array | None = None
     """Which numbers count, if not all. The others keep their values in `params`."""
+    gaps: KnownGaps | None = None
+    """Those of `y`, in a fit of one model to several series."""
 
     @property
     def start(self) -> Array:
@@ -77,7 +80,7 @@ class Objective:
         return pull_back(jnp.sin(1 + jnp.arange(len(entries), dtype=x.dtype)))[0] != 0
 
     def likelihood(self, model: DiscreteModel) -> Likelihood:
-        return run_likelihood(Arguments(model, self.y, self.u), self.form)
+        return run_likelihood(Arguments(model, self.y, self.u, gaps=self.gaps), self.form)
 
     def cost(self, x: Array) -> Array:
         """The penalty, which `fit` applies to the model and `fit_params` to the parameters."""

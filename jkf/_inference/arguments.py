@@ -7,11 +7,13 @@ import numpy as np
 
 from jkf._inference.gating import gate_limits
 from jkf._inference.state import State, check_state
+from jkf._loop.gaps import KnownGaps
 from jkf._loop.sharding import as_automatic
 from jkf._model import data
 from jkf._model.arrays import concrete, one_of
 from jkf._model.dtypes import Numbers
 from jkf._model.labels import check_same_times
+from jkf._model.linear import Model
 from jkf._model.nonlinear import DiscreteModel
 from jkf._model.shapes import PerStep
 from jkf._steps.conditioning import FORMS
@@ -27,6 +29,8 @@ class Arguments(NamedTuple):
     state: State | None = None
     gate: Numbers | None = None
     gain: Numbers | PerStep | None = None
+    gaps: KnownGaps | None = None
+    """Those of `y`, where the route of a batch depends on them."""
 
 
 def read_form(form: str | None, state: State | None = None) -> str:
@@ -62,7 +66,10 @@ def read_arguments(
     if u is not None:
         check_same_times(*given)
     model = model._as_of_now(u)
-    return Arguments(*as_automatic((model, y, u, state)), gate_limits(gate, y.shape[-1]))  # type: ignore[call-arg]
+    gaps_matter = gate is None and isinstance(model, Model) and (y.ndim > 2 or model._is_batch)
+    gaps = KnownGaps.of(y) if gaps_matter else None
+    model, y, u, state = as_automatic((model, y, u, state))
+    return Arguments(model, y, u, state, gate_limits(gate, y.shape[-1]), gaps=gaps)
 
 
 def check_parallel(arguments: Arguments, form: str) -> None:

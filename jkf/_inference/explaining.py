@@ -16,12 +16,10 @@ from jkf._loop import jaxprs
 from jkf._loop.kernel import obstacles
 from jkf._loop.plan import (
     FEWEST_IN_LANES,
-    LARGEST_INLINE,
     Batch,
     Layout,
     Plan,
     Structure,
-    are_frequent,
     choose,
     kernel_obstacle,
     may_share_gains,
@@ -29,7 +27,8 @@ from jkf._loop.plan import (
 from jkf._loop.planned import planned_p
 from jkf._loop.program import Program
 from jkf._loop.routes import main_batch, one_series
-from jkf._model.arrays import concrete, one_of
+from jkf._model.arrays import one_of
+from jkf._model.fields import OF_COVARIANCES
 from jkf._model.nonlinear import DiscreteModel
 from jkf._types import Numeric
 
@@ -65,17 +64,6 @@ def _program(arguments: Arguments, form: str) -> Program:
     return next(calls).params["program"]
 
 
-def _with_known_gaps(structure: Structure, batch: Batch, y: np.ndarray | None, axis: int) -> Batch:
-    if y is None:
-        return batch
-    gaps = np.isnan(y)
-    changes = (gaps[..., 1:, :] != gaps[..., :-1, :]).any(axis=-1).sum(axis=-1).mean()
-    batch = batch._replace(frequent_gaps=bool(are_frequent(changes, structure.steps)))
-    if batch.shared_gaps is None and may_share_gains(structure, batch):
-        return batch._replace(shared_gaps=bool((gaps == gaps.take([0], axis - 2)).all()))
-    return batch
-
-
 def _sharing(structure: Structure, batch: Batch, plan: Plan) -> str:
     if plan.shares_gains:
         return "The series share their gains, as they have one model and the same gaps."
@@ -88,6 +76,11 @@ def _sharing(structure: Structure, batch: Batch, plan: Plan) -> str:
     else:
         reason = "the gaps differ" if batch.shared_gaps is False else "the batch is small"
     return f"Each series has its own covariances, as {reason}."
+
+
+def _functions_matter(structure: Structure) -> bool:
+    """Whether only the user's functions can keep the call out of a kernel."""
+    return structure.nonlinear and structure.states + structure.sensors <= SMALL
 
 
 def _route(
@@ -111,12 +104,12 @@ def _route(
         return
     if obstacle := kernel_obstacle():
         yield f"The single kernel is off, which is several times slower: {obstacle}."
-    elif not plan.kernel or structure.states > LARGEST_INLINE or structure.sensors > SMALL:
-        yield "The loop is not one kernel, as a library handles matrices of this size faster."
-    elif unsafe:
-        yield f"The loop is not one kernel, as f or h uses {', '.join(sorted(unsafe))}."
+    elif unsafe and _functions_matter(structure):
+        yield f"The call is not one kernel, as f or h uses {', '.join(sorted(unsafe))}."
+    elif unsafe or not plan.kernel:
+        yield "The call is not one kernel, as a library handles matrices of this size faster."
     else:
-        yield f"The whole loop is one kernel{', with f and h inside' * structure.nonlinear}."
+        yield f"The whole call is one kernel{', with f and h inside' * structure.nonlinear}."
 
 
 def _advice(
@@ -134,11 +127,11 @@ def _advice(
         and choose(structure, Batch(FEWEST_IN_LANES), "cpu").layout is Layout.LANES
     ):
         yield f"A batch of {FEWEST_IN_LANES} or more series would fill the vector lanes."
-    if varying := [name for name in arguments.model.varying if name in set("FHQRNGE")]:
+    if varying := [name for name in arguments.model.varying if name in OF_COVARIANCES | {"G", "E"}]:
         yield f"With a constant {' and '.join(varying)}, the covariances could converge."
     if structure.gated and not structure.nonlinear:
         yield "Without the gate, covariances could converge and be shared."
-    if unsafe and plan.kernel:
+    if unsafe and _functions_matter(structure):
         yield "Functions of elementwise operations, small products and indexing go into the kernel."
     if plan.recomputes and not structure.nonlinear:
         yield "The gradient of jkf.log_likelihood is in closed form, and cheaper."
@@ -168,12 +161,9 @@ def explain(
     arguments = read_arguments(model, y, u, state, gate)
     device = jax.default_backend() if device is None else one_of("device", device, ("cpu", "gpu"))
     program = _program(arguments, read_form(form, state))
-    structure, (batch, number) = program.structure, main_batch(program)
-    batch = _with_known_gaps(structure, batch, concrete(arguments.y), -1 - number)
+    structure, batch = program.structure, main_batch(program)
     plan = choose(structure, batch, device, bool(gradient))
-    unsafe = set()
-    if structure.nonlinear and plan.kernel:
-        unsafe = obstacles(one_series(program, plan).jaxpr)
+    unsafe = obstacles(one_series(program, plan).jaxpr) if plan.kernel else set()
     series, steps = int(np.prod(program.sizes)), _counted(arguments.y.shape[-2], "step")
     sizes = f"{_counted(structure.states, 'state')} and {_counted(structure.sensors, 'sensor')}"
     return Explanation(

@@ -82,10 +82,28 @@ def for_each_series(
     solve: Callable[..., Result], arguments: Arguments, **more: tuple[Array, int]
 ) -> Result:
     """`solve(problem)` over the batch, and over `more` arguments given as `(value, rank)`."""
-    model, y, u, state, gate, gain = arguments
+    model, y, u, state, gate, gain, gaps = arguments
     model, state, y, u, gain = in_one_dtype(model, state, y, u, gain)
+
+    def one(
+        model: DiscreteModel,
+        y: Array,
+        u: Array | None,
+        state: State | None,
+        gain: Array | PerStep | None,
+        **own: Array,
+    ) -> Result:
+        problem = pose(model, y, u, state, gate, gain)
+        if gaps is not None:
+            observed = jax.lax.stop_gradient(own.pop("gaps"))
+            varying = problem.varying._replace(observed=observed)
+            problem = flow.alike(problem._replace(varying=varying, gaps=gaps))
+        return solve(problem, **own)
+
+    if gaps is not None:
+        more["gaps"] = gaps.distinct(y), 2
     return over_batch(
-        lambda model, y, u, state, gain, **own: solve(pose(model, y, u, state, gate, gain), **own),
+        one,
         model=(model, None),
         y=(y, 2),
         u=(u, 2),

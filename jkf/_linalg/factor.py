@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Bool, Float
 
 from jkf._linalg import flow
 from jkf._linalg.derivatives import custom_jvp
@@ -27,7 +28,11 @@ from jkf._linalg.products import (
     symmetrize,
     with_entry,
 )
-from jkf._types import Index
+from jkf._types import (
+    Index,
+    Square,
+    Vector,
+)
 
 SMALL = 32
 """Up to this size, everything here is inline arithmetic. Beyond it, LAPACK is faster."""
@@ -53,21 +58,21 @@ def root(x: Array) -> Array:
 class LDL(NamedTuple):
     """S = L diag(pivots) Lᵀ, with L unit lower triangular."""
 
-    lower: Array
-    decorrelation: Array
+    lower: Square
+    decorrelation: Square
     """L⁻¹. It turns a vector of covariance S into uncorrelated entries."""
-    pivots: Array
+    pivots: Vector
     """Their variances: exactly 0 for an entry that the earlier ones determine."""
 
-    def inverse(self) -> Array:
+    def inverse(self) -> Square:
         """S⁻¹, or a generalised inverse that leaves out the determined entries."""
         return mm(self.decorrelation.T * reciprocal(self.pivots)[None, :], self.decorrelation)
 
-    def factor(self) -> Array:
+    def factor(self) -> Square:
         """The lower triangular C with C Cᵀ = S."""
         return self.lower * root(self.pivots)[None, :]
 
-    def dropped(self, s: Array) -> Array:
+    def dropped(self, s: Square) -> Vector:
         """A diagonal bound on what was left out of S as the rounding of a zero."""
         zero, deviations = self.pivots == 0, root(diagonal(s))
         lacking = jnp.abs(s - mm(self.lower * self.pivots[None, :], self.lower.T))
@@ -134,7 +139,7 @@ def _differentiate(primals: tuple[LDL, Array], tangents: tuple[LDL, Array]) -> t
     return parts, LDL(mm(parts.lower, below), -mm(below, parts.decorrelation), diagonal(change))
 
 
-def ldl(s: Array, floor: Array | None = None) -> LDL:
+def ldl(s: Square, floor: Vector | None = None) -> LDL:
     """Factor a semi-definite matrix. `floor` is the rounding error of its diagonal."""
     variances = diagonal(s)
     floor = rounding(s) * variances if floor is None else floor
@@ -154,7 +159,7 @@ def ldl(s: Array, floor: Array | None = None) -> LDL:
     return flow.cond(definite, lambda: safe, lambda: _ldl_by_elimination(s, floor))
 
 
-def orthogonalize(rows: Array, floor: Array) -> tuple[LDL, Array, Array]:
+def orthogonalize(rows: Float[Array, "rows columns"], floor: Vector) -> tuple[LDL, Array, Array]:
     """Modified Gram-Schmidt on the first `len(floor)` rows.
 
     Returns the LDL of those rows' Gram matrix, which is never formed; every row's coefficients
@@ -174,7 +179,7 @@ def orthogonalize(rows: Array, floor: Array) -> tuple[LDL, Array, Array]:
     return state, coefficients.T, rest
 
 
-def triangularize(rows: Array) -> Array:
+def triangularize(rows: Float[Array, "size columns"]) -> Square:
     """The square lower triangular C with C Cᵀ = rows rowsᵀ and no negative diagonal entry."""
     if len(rows) <= SMALL:
         floor = eps(rows) ** 2 * jnp.sum(rows**2, axis=1)
@@ -183,7 +188,7 @@ def triangularize(rows: Array) -> Array:
     return jnp.where(diagonal(lower)[None, :] < 0, -lower, lower)
 
 
-def is_semidefinite(s: Array, slack: float = 2e-6) -> Array:
+def is_semidefinite(s: Square, slack: float = 2e-6) -> Bool[Array, ""]:
     """Whether a symmetric matrix is a covariance. The default slack allows for float32 entries."""
     if len(s) == 1:
         return ~(s[0, 0] < 0)

@@ -32,9 +32,12 @@ _REDUCERS = {
 
 def by_entries(function: jaxprs.Function, width: int | None, *inputs: Array) -> list[Array]:
     """`function(*inputs)`, where a last axis of this `width` is that of the series."""
+    return _on_arrays(width, jaxprs.traced(function, *inputs), inputs)
+
+
+def _on_arrays(width: int | None, program: ClosedJaxpr, inputs: Sequence[Array]) -> list[Array]:
     interpreter = _Entries(width)
-    outputs = interpreter.run(jaxprs.traced(function, *inputs), list(map(interpreter.grid, inputs)))
-    return [grid.whole for grid in outputs]
+    return [grid.whole for grid in interpreter.run(program, list(map(interpreter.grid, inputs)))]
 
 
 class _Entries:
@@ -60,14 +63,11 @@ class _Entries:
         if found is not None:
             return list(map(Grid.holding, results, found))
         if name == "cond":
-            outputs = jaxprs.with_bodies(equation, [grid.whole for grid in inputs], self._on_arrays)
+            branch = functools.partial(_on_arrays, self.width)
+            outputs = jaxprs.with_bodies(equation, [grid.whole for grid in inputs], branch)
         else:
             outputs = jaxprs.bind(equation, [grid.whole for grid in inputs])
         return list(map(self.grid, outputs))
-
-    def _on_arrays(self, program: ClosedJaxpr, inputs: list[Array]) -> list[Array]:
-        inner = _Entries(self.width)
-        return [grid.whole for grid in inner.run(program, list(map(inner.grid, inputs)))]
 
     def _each(self, equation: JaxprEqn, *entries: np.ndarray) -> np.ndarray:
         params = equation.params | dict.fromkeys(equation.params.keys() & {"sharding"})

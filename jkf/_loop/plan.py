@@ -22,7 +22,8 @@ _LANES = {4: 64, 8: 32, 12: 16}
 """How many series of up to each size stay in the cache. Larger ones go in turn."""
 _LANES_IN_RESERVE = 32
 """A derivative's route for differing gaps takes its memory even where the gaps prove the same."""
-_SHARING_TILE = 256
+_SHARING_TILE, _SHARING_TILE_WITH_TABLES = 256, 128
+"""Reverse mode keeps several tables for each series of a tile."""
 _STACKED_TILE = 16
 _FEWEST_TO_TEST_GAPS = 8
 """Where only the data show whether the gaps are shared, two routes must be compiled."""
@@ -46,6 +47,8 @@ class Structure(NamedTuple):
     diffuse: bool = False
     separable: bool = False
     """Whether the sensors could be taken as uncorrelated, if R proves to be diagonal."""
+    frequent_gaps: bool | None = None
+    """None unless the gaps have been examined. They then differ along each axis they have."""
 
     @property
     def coupled(self) -> bool:
@@ -119,15 +122,15 @@ def _even_tile(series: int, most: int) -> int:
     return min(series, 8 * math.ceil(series / tiles / 8))
 
 
-def _arrangement(size: int, series: int, shares: bool, most_lanes: int) -> tuple[Layout, int]:
+def _arrangement(size: int, series: int, shares: bool, most: int) -> tuple[Layout, int]:
     """The layout and the tile on a CPU."""
     if size > SMALL and series > 1:
         return Layout.STACKED, series if shares else _even_tile(series, _STACKED_TILE)
     if shares:
-        return Layout.LANES, _even_tile(series, _SHARING_TILE)
+        return Layout.LANES, _even_tile(series, min(_SHARING_TILE, most))
     lanes = next((lanes for largest, lanes in _LANES.items() if size <= largest), None)
     if lanes and series >= FEWEST_IN_LANES:
-        return Layout.LANES, _even_tile(series, min(lanes, most_lanes))
+        return Layout.LANES, _even_tile(series, min(lanes, most))
     return Layout.IN_TURN, 1
 
 
@@ -146,8 +149,10 @@ def choose(structure: Structure, batch: Batch, device: str, differentiated: bool
         # The diffuse steps are rare branches, which lanes take one series at a time anyway.
         layout, tile = Layout.IN_TURN, 1
     else:
-        most_lanes = _LANES_IN_RESERVE if may_share and differentiated else series
-        layout, tile = _arrangement(size, series, shares, most_lanes)
+        most = _SHARING_TILE_WITH_TABLES if shares else _LANES_IN_RESERVE
+        layout, tile = _arrangement(
+            size, series, shares, most if may_share and differentiated else series
+        )
     many_sensors = structure.sensors > max(_MANY_SENSORS, 3 * structure.states)
     return Plan(
         layout,

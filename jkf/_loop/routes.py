@@ -52,8 +52,8 @@ class _Route(NamedTuple):
         return [i for i, own in enumerate(self.axes) if number in own and inputs[i].role is role]
 
     def batch(self, number: int) -> Batch:
-        same = None if self.having(Role.GAPS, number) else True
-        frequent = None if self.gaps is not None else True
+        frequent = self.program.structure.frequent_gaps if self.gaps is not None else True
+        same = True if not self.having(Role.GAPS, number) else None if frequent is None else False
         return Batch(self.sizes[number], not self.having(Role.MODEL, number), same, frequent)
 
     @property
@@ -76,10 +76,10 @@ def _whole(device: str, program: Program) -> _Route:
     return _Route(device, program, program.sizes, tuple(own.axes for own in program.inputs))
 
 
-def main_batch(program: Program) -> tuple[Batch, int]:
-    """The batch that the plan is chosen for, and the number of its axis."""
+def main_batch(program: Program) -> Batch:
+    """The batch that the plan is chosen for."""
     route = _whole("cpu", program).with_main_axis()
-    return (Batch(), 0) if route.main is None else (route.batch(route.main), route.main)
+    return Batch() if route.main is None else route.batch(route.main)
 
 
 def one_series(program: Program, plan: Plan) -> ClosedJaxpr:
@@ -120,9 +120,9 @@ def _by_gaps(route: _Route, inputs: list[Array]) -> list[Array]:
 
     def apart() -> list[Array]:
         rare, frequent = (batch._replace(frequent_gaps=own) for own in (False, True))
-        if route.plan(rare) == route.plan(frequent):
-            alone = route.plan(rare).layout is Layout.IN_TURN
-            return _by_plan(route, rare, inputs if alone else with_gaps(inputs[i]))
+        if batch.frequent_gaps is not None or route.plan(rare) == route.plan(frequent):
+            alone = route.plan(batch).layout is Layout.IN_TURN
+            return _by_plan(route, batch, inputs if alone else with_gaps(inputs[i]))
         return flow.either(
             gaps.are_frequent(inputs[i]),
             lambda: _by_plan(route, frequent, with_gaps(inputs[i])),

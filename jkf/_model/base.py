@@ -99,6 +99,10 @@ class BaseModel:
         return np.broadcast_shapes(*shapes)
 
     @property
+    def _is_batch(self) -> bool:
+        return any(a.ndim > self._rank(name) for name, a in self._arrays().items())
+
+    @property
     def sensors(self) -> int:
         """The length of a measurement."""
         return vars(self)["H"].shape[-2]

@@ -10,6 +10,7 @@ from jax import Array
 
 from jkf._linalg import flow
 from jkf._linalg.products import diagonal
+from jkf._loop.gaps import KnownGaps
 from jkf._loop.plan import Plan, Structure
 from jkf._loop.planned import planned
 from jkf._loop.program import Role
@@ -36,6 +37,7 @@ class Problem(NamedTuple):
     functions: Functions | None = None
     variances: Array | None = None
     """The diagonal of R, where that is all of R and worth knowing."""
+    gaps: KnownGaps | None = None
 
     @property
     def steps(self) -> int:
@@ -54,6 +56,7 @@ class Problem(NamedTuple):
             nonlinear=nonlinear,
             diffuse=self.start.evidence is not None,
             separable=plain and self.constant.R is not None,
+            frequent_gaps=None if self.gaps is None else self.gaps.frequent,
         )
 
     def roles(self, gaps: Role = Role.GAPS) -> list[Role]:
@@ -62,7 +65,7 @@ class Problem(NamedTuple):
         named = dict.fromkeys(OF_COVARIANCES, model) | {"observed": gaps}
         fields = Fields._make(named.get(name, data) for name in Fields._fields)
         start = Moments._make((data, model, data))
-        roles = Problem._make((fields, fields, start, data, data, model, model, model))
+        roles = Problem._make((fields, fields, start, data, data, model, model, model, data))
         return jax.tree.leaves(jax.tree.broadcast(roles, self))
 
 

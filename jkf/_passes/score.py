@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool
 
 from jkf._linalg import flow
 from jkf._linalg.products import gram, identity, mv, outer, sandwich
@@ -23,6 +24,11 @@ from jkf._passes.trace import Known, Needs, joined, leave_trace, split_tables
 from jkf._steps import backward, diffuse_backward
 from jkf._steps.backward import Adjoint, Trace
 from jkf._steps.diffuse_backward import Collapse, Columns
+from jkf._types import (
+    DiffuseVector,
+    StateMatrix,
+    StateVector,
+)
 
 
 class Score(NamedTuple):
@@ -30,8 +36,8 @@ class Score(NamedTuple):
 
     constant: Fields
     varying: Fields
-    mean: Array
-    cov: Array
+    mean: StateVector
+    cov: StateMatrix
 
 
 class _Context(NamedTuple):
@@ -40,14 +46,14 @@ class _Context(NamedTuple):
 
 
 class _Covariances(NamedTuple):
-    n: Array
+    n: StateMatrix
     columns: Columns | None
-    settles: Array
+    settles: Bool[Array, ""]
 
 
 class _Means(NamedTuple):
-    r: Array
-    delta: Array | None
+    r: StateVector
+    delta: DiffuseVector | None
     totals: Fields
 
 
@@ -77,7 +83,9 @@ def _covariance_half(
     return _Covariances(back.n, earlier, ~trace.diffuse.active), (back, total)
 
 
-def _at_estimate(trace: Trace, delta: Array, collapse: Collapse, r: Array) -> tuple[Trace, Array]:
+def _at_estimate(
+    trace: Trace, delta: DiffuseVector, collapse: Collapse, r: StateVector
+) -> tuple[Trace, Array]:
     revised = flow.cond(
         trace.diffuse.ready,
         lambda: delta + mv(collapse.root, mv(collapse.added.T, r)),

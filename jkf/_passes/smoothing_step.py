@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Int
 
 from jkf._linalg import flow
 from jkf._linalg.factor import ldl
@@ -21,7 +22,13 @@ from jkf._steps.gaussian import Covariance, Noise, unbounded
 from jkf._steps.propagate import propagate
 from jkf._steps.rounding import negligible_beside_noise
 from jkf._steps.smoother import Later, Smoothed, has_lost_digits, rounding_of_n, smooth_covariance
-from jkf._types import ABSENT
+from jkf._types import (
+    ABSENT,
+    DiffuseVector,
+    Loading,
+    StateMatrix,
+    StateVector,
+)
 
 
 class Context(NamedTuple):
@@ -40,20 +47,20 @@ class Covariances(NamedTuple):
 class Means(NamedTuple):
     """What the mean half carries."""
 
-    r: Array
-    move: Array
+    r: StateVector
+    move: StateVector
     """The next state's smoothed mean less its predicted one."""
-    lost_at: Array
+    lost_at: Int[Array, ""]
     """The first step that has lost its digits, or -1."""
-    delta: Array | None = None
+    delta: DiffuseVector | None = None
 
 
 class Terms(NamedTuple):
     back: Adjoint
     given_delta: Smoothed
-    cov: Array
-    cross_cov: Array
-    lost: Array
+    cov: StateMatrix
+    cross_cov: StateMatrix
+    lost: Bool[Array, ""]
     xi: tuple[Array, Array] | None
     """The `from_r` and `from_next` of ξ at the step that collapsed δ, and zeros elsewhere."""
 
@@ -73,7 +80,12 @@ def transition(fields: Fields, trace: Trace) -> tuple[Array, Noise]:
 
 
 def _move_back(
-    r: Array, next_move: Array, back: Adjoint, smoothed: Smoothed, fields: Fields, trace: Trace
+    r: StateVector,
+    next_move: StateVector,
+    back: Adjoint,
+    smoothed: Smoothed,
+    fields: Fields,
+    trace: Trace,
 ) -> tuple[Array, Array, Array]:
     """`r` and the move a step earlier, and the smoothed mean."""
     move = mv(smoothed.from_r, r) + mv(smoothed.from_next, next_move)
@@ -82,7 +94,7 @@ def _move_back(
 
 
 def _uncollapsed(
-    later: Later, columns: Columns, added: Array, trace: Trace, fields: Fields
+    later: Later, columns: Columns, added: Loading, trace: Trace, fields: Fields
 ) -> tuple[Later, Columns, tuple[Array, Array]]:
     """ξ is smoothed as a state would be, with the next state given δ for its process noise."""
 
@@ -124,7 +136,7 @@ def _with_delta(
     )
 
 
-def is_lost(cov: Array, error: Array, fields: Fields, trace: Trace) -> Array:
+def is_lost(cov: StateMatrix, error: StateMatrix, fields: Fields, trace: Trace) -> Bool[Array, ""]:
     cov, fields, filtered = lax.stop_gradient((cov, fields, diagonal(trace.posterior.cov)))
     judge = partial(has_lost_digits, diagonal(cov), error, filtered)
     lost = judge(jnp.zeros_like(filtered))

@@ -15,12 +15,22 @@ from jkf._linalg.factor import reciprocal, triangularize
 from jkf._linalg.products import diagonal, gram, identity, mm, mv, sandwich
 from jkf._model.fields import Fields
 from jkf._steps.gaussian import Covariance, passed_on
+from jkf._types import (
+    DiffuseVector,
+    Loading,
+    MeasurementMatrix,
+    SensorVector,
+    StateMatrix,
+    StateVector,
+)
 
 HORIZON = 1024
 """How many steps to look ahead for the reading that sees a state best."""
 
 
-def _first_reading(f: Array, h_squared: Array, q: Array, r: Array, p: Array) -> Array:
+def _first_reading(
+    f: StateMatrix, h_squared: MeasurementMatrix, q: StateVector, r: SensorVector, p: StateVector
+) -> StateVector:
     """The information that one step's readings hold on each state, were the others known."""
     noise = r + mv(h_squared, passed_on(q, f**2))
     direct = mv(h_squared.T, reciprocal(noise))
@@ -29,7 +39,9 @@ def _first_reading(f: Array, h_squared: Array, q: Array, r: Array, p: Array) -> 
     return jnp.where(direct > 0, direct, mv(h_squared.T, 1 / jnp.where(borrowed > 0, borrowed, 1)))
 
 
-def _best_reading(f: Array, first: Array, loading: Array, steps: int) -> Array:
+def _best_reading(
+    f: StateMatrix, first: StateVector, loading: Loading, steps: int
+) -> DiffuseVector:
     """The same for each column of the loading, at its best within so many steps."""
 
     def on_columns(gramian: Array) -> Array:

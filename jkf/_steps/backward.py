@@ -9,28 +9,39 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float
 
 from jkf._linalg.products import mm, mv, outer, sandwich, symmetrize
 from jkf._model.fields import Fields
 from jkf._steps.forward import predictor_gain
 from jkf._steps.gaussian import Covariance, Precision
 from jkf._steps.least_squares import Posterior
-from jkf._types import ABSENT, GainMatrix, SensorMask, SensorVector, StateMatrix, StateVector
+from jkf._types import (
+    ABSENT,
+    DiffuseMatrix,
+    DiffuseVector,
+    GainMatrix,
+    Loading,
+    SensorMask,
+    SensorVector,
+    StateMatrix,
+    StateVector,
+)
 
 
 class DiffuseTrace(NamedTuple):
     """The fields of a step's `Diffuse`, after its update, that a pass back reads."""
 
-    active: Array
-    ready: Array
-    seen: Array
+    active: Bool[Array, ""]
+    ready: Bool[Array, ""]
+    seen: Float[Array, "sensors diffuse"]
     """How the expected measurement moves with δ."""
-    loading: Array = ABSENT
-    change: Array = ABSENT
-    open_loop: Array = ABSENT
+    loading: Loading = ABSENT
+    change: DiffuseMatrix = ABSENT
+    open_loop: Loading = ABSENT
     posterior: Posterior | None = None
     """Of δ, and its `estimate`: for a pass back that starts at this step."""
-    estimate: Array | None = None
+    estimate: DiffuseVector | None = None
 
 
 class Trace(NamedTuple):

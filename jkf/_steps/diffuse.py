@@ -11,15 +11,27 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from jkf._linalg import flow
 from jkf._linalg.factor import ldl, orthogonalize, reciprocal, root, triangularize
 from jkf._linalg.products import diagonal, eps, gram, identity, mm, mv
 from jkf._steps.gaussian import Correction, Covariance, Diffuse
 from jkf._steps.least_squares import Evidence, Information, Rotation, add_rows, add_values, as_faint
+from jkf._types import (
+    DiffuseMatrix,
+    GainMatrix,
+    Loading,
+    MeasurementMatrix,
+    Scalar,
+    SensorMatrix,
+    SensorVector,
+    StateMatrix,
+    StateVector,
+)
 
 
-def diffuse_prior(loading: Array) -> Diffuse:
+def diffuse_prior(loading: Loading) -> Diffuse:
     size, no = loading.shape[1], jnp.array(False)
     return Diffuse(
         active=~no,
@@ -36,18 +48,18 @@ def diffuse_prior(loading: Array) -> Diffuse:
 class DiffuseGains(NamedTuple):
     """What δ adds to the covariance half of an update."""
 
-    seen: Array
+    seen: Float[Array, "sensors diffuse"]
     """H times the prior's loading: how the expected measurement moves with δ."""
     rotation: Rotation
-    spent: Array
+    spent: Int[Array, ""]
     """How many channels went into fixing new directions."""
-    gain: Array
+    gain: GainMatrix
     """This and the covariances are those that users see, with δ integrated out."""
-    cov: Array
-    predicted_cov: Array
+    cov: StateMatrix
+    predicted_cov: StateMatrix
 
 
-def _is_ready(prior: Covariance, posterior: Covariance, diffuse: Diffuse) -> Array:
+def _is_ready(prior: Covariance, posterior: Covariance, diffuse: Diffuse) -> Bool[Array, ""]:
     """Whether collapsing costs under a quarter of the digits, now and in the pass back."""
     information, parts = diffuse.information, ldl(posterior.cov)
     columns = mm(parts.decorrelation, diffuse.loading, information.posterior.root)
@@ -58,7 +70,7 @@ def _is_ready(prior: Covariance, posterior: Covariance, diffuse: Diffuse) -> Arr
 
 
 def update_covariance(
-    prior: Covariance, correction: Correction, f: Array | None, h: Array
+    prior: Covariance, correction: Correction, f: StateMatrix | None, h: MeasurementMatrix
 ) -> tuple[Correction, DiffuseGains]:
     """The loading's part in an update, for which `correction` takes δ as known."""
     before, precision = prior.diffuse, correction.precision
@@ -111,16 +123,20 @@ class DiffuseUpdate(NamedTuple):
     """What δ adds to the mean half of an update."""
 
     evidence: Evidence
-    squares: Array
+    squares: Scalar
     """The NIS that remains once δ is estimated."""
-    predicted_shift: Array
+    predicted_shift: StateVector
     """What the estimate of δ adds to the predicted mean."""
-    shift: Array
+    shift: StateVector
     """What the new estimate adds to the filtered mean."""
 
 
 def update_mean(
-    known: Evidence, prior: Diffuse, correction: Correction, gains: DiffuseGains, innovation: Array
+    known: Evidence,
+    prior: Diffuse,
+    correction: Correction,
+    gains: DiffuseGains,
+    innovation: SensorVector,
 ) -> DiffuseUpdate:
     after, precision = correction.posterior.diffuse, correction.precision
 
@@ -141,28 +157,28 @@ def update_mean(
     return flow.cond(prior.active, while_active, collapsed)
 
 
-def mean_shift(diffuse: Diffuse | None, evidence: Evidence | None) -> Array | float:
+def mean_shift(diffuse: Diffuse | None, evidence: Evidence | None) -> StateVector | float:
     """What the estimate of δ adds to the mean."""
     if diffuse is None or evidence is None:
         return 0.0
     return jnp.where(diffuse.active, mv(diffuse.loading, evidence.estimate), 0)
 
 
-def log_integral(diffuse: Diffuse, evidence: Evidence) -> Array:
+def log_integral(diffuse: Diffuse, evidence: Evidence) -> Scalar:
     """What integrating over δ adds to the log-likelihoods of the steps so far."""
     information = diffuse.information
     stretch = jnp.where(information.rank == len(diffuse.anchored), diffuse.log_stretch, 0)
     return information.log_volume + stretch - 0.5 * evidence.misfit
 
 
-def is_doubtful(diffuse: Diffuse) -> Array:
+def is_doubtful(diffuse: Diffuse) -> Bool[Array, ""]:
     """Whether rounding has spoilt that integral."""
     short = diffuse.information.rank < len(diffuse.anchored)
     moved = (diffuse.log_stretch != 0) & (diffuse.information.rank > 0)
     return diffuse.information.posterior.faint | (short & moved)
 
 
-def leans_on_null(diffuse: Diffuse, h: Array, s: Array) -> Array:
+def leans_on_null(diffuse: Diffuse, h: MeasurementMatrix, s: SensorMatrix) -> Bool[Array, ""]:
     """Whether a forecast of finite variance S rests on a direction that was too faint to fix.
 
     The readings so far saw it at the level of rounding. If this one sees it more clearly, the
@@ -180,7 +196,7 @@ def leans_on_null(diffuse: Diffuse, h: Array, s: Array) -> Array:
     return jnp.any(finite & matters & (jnp.abs(seen) > 16 * eps(h) * terms))
 
 
-def _new_coordinates(loading: Array, cov: Array) -> Array:
+def _new_coordinates(loading: Loading, cov: StateMatrix) -> DiffuseMatrix:
     """A triangular matrix that makes the columns orthonormal, if F has squeezed them; else I.
 
     Over a gap at the start, a mode that decays would otherwise sink into the others' rounding.
@@ -196,7 +212,7 @@ def _new_coordinates(loading: Array, cov: Array) -> Array:
 
 
 def predict_covariance(
-    ahead: Covariance, before: Diffuse, f: Array, transition: Array
+    ahead: Covariance, before: Diffuse, f: StateMatrix, transition: StateMatrix
 ) -> Covariance:
     """Move the loading to where `ahead` is, and collapse δ if it is ready.
 
@@ -233,7 +249,9 @@ def predict_covariance(
     )
 
 
-def collapse_mean(ahead: Array, before: Diffuse, evidence: Evidence, transition: Array) -> Array:
+def collapse_mean(
+    ahead: StateVector, before: Diffuse, evidence: Evidence, transition: StateMatrix
+) -> StateVector:
     """The predicted mean, with δ in it if that is ready."""
     return flow.cond(
         before.ready,

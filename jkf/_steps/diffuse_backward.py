@@ -19,15 +19,21 @@ from jkf._steps import backward
 from jkf._steps.backward import Adjoint, DiffuseTrace, Trace
 from jkf._steps.gaussian import Diffuse
 from jkf._steps.least_squares import Posterior
-from jkf._types import ABSENT
+from jkf._types import (
+    ABSENT,
+    DiffuseMatrix,
+    DiffuseVector,
+    Loading,
+    StateMatrix,
+)
 
 
 class Collapse(NamedTuple):
     """The step that collapsed δ took it as its estimate plus `root` ξ, with ξ standard normal,
     and so added `added` ξ to the next state."""
 
-    root: Array
-    added: Array
+    root: DiffuseMatrix
+    added: Loading
 
     @staticmethod
     def of(last: Diffuse) -> "Collapse":
@@ -39,8 +45,8 @@ class Columns(NamedTuple):
     """How the quantities of a pass back move with η."""
 
     delta: Posterior
-    r: Array
-    move: Array
+    r: Loading
+    move: Loading
     """The next state's smoothed mean less its predicted one."""
 
     @staticmethod
@@ -56,7 +62,7 @@ class Columns(NamedTuple):
 
 
 def uncollapsed(
-    n: Array, columns: Columns, added: Array, cov: Array, cross_cov: Array
+    n: StateMatrix, columns: Columns, added: Loading, cov: DiffuseMatrix, cross_cov: Loading
 ) -> tuple[Array, Columns, Array]:
     """Part δ from the next state again, at the step that collapsed it.
 
@@ -71,7 +77,7 @@ def uncollapsed(
     return n + gram(r), Columns(delta, r, state - mm(added, factor)), state
 
 
-def at_estimate(trace: Trace, delta: Array) -> tuple[Trace, Array]:
+def at_estimate(trace: Trace, delta: DiffuseVector) -> tuple[Trace, Array]:
     """The step's innovation and mean at this δ; and the same δ as the step before holds it."""
 
     def while_active() -> tuple[Array, Array, Array]:
@@ -86,7 +92,7 @@ def at_estimate(trace: Trace, delta: Array) -> tuple[Trace, Array]:
     return trace._replace(innovation=innovation, mean=mean), earlier
 
 
-def of_delta(trace: Trace, delta: Array) -> Trace:
+def of_delta(trace: Trace, delta: DiffuseVector) -> Trace:
     """The part of the step's innovation and mean that is due to δ."""
     loading = trace.diffuse.loading
     mean = None if loading is None else mv(loading, delta)

@@ -8,11 +8,17 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool
 
 from jkf._linalg.factor import reciprocal
 from jkf._linalg.products import diagonal, eps, mm, mv
 from jkf._model.fields import Fields
 from jkf._steps.forward import Gains
+from jkf._types import (
+    SensorVector,
+    StateMatrix,
+    StateVector,
+)
 
 _ALLOWED = (0.01 / 4) ** 2
 """The share of a variance that the drift's may have. A step rounds several times."""
@@ -25,12 +31,12 @@ _PERFECT_SENSOR = 32
 class Tolerance(NamedTuple):
     """What one step's covariances allow. Drift is a variance, in units of eps²."""
 
-    memory: Array
+    memory: StateVector
     """The share of each state's drift that outlasts the step."""
-    drift: Array
-    reading: Array
+    drift: StateVector
+    reading: SensorVector
     """The largest that each innovation's terms may be."""
-    mean: Array
+    mean: StateVector
     """The same limit, on each state's square."""
 
 
@@ -56,14 +62,18 @@ def tolerance(gains: Gains, fields: Fields) -> Tolerance:
     )
 
 
-def drifted(drift: Array, allowed: Tolerance, mean: Array, expected: Array) -> tuple[Array, Array]:
+def drifted(
+    drift: StateVector, allowed: Tolerance, mean: StateVector, expected: SensorVector
+) -> tuple[Array, Array]:
     """The drift after a step, and whether that or the innovation's rounding is too much."""
     drift = allowed.memory * drift + _ROUNDING * mean**2
     too_large = jnp.any((drift > allowed.drift) | (mean**2 > allowed.mean))
     return drift, too_large | jnp.any(jnp.abs(expected) > allowed.reading)
 
 
-def is_too_large(mean: Array, cov: Array, fields: Fields, steps: int) -> Array:
+def is_too_large(
+    mean: StateVector, cov: StateMatrix, fields: Fields, steps: int
+) -> Bool[Array, ""]:
     """The same verdict from the last state alone, which is enough in float64."""
     own = jnp.sum(fields.H * mm(fields.H, cov), axis=1)
     variances = own + diagonal(fields.R)

@@ -9,8 +9,13 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from jkf._steps.missing import only_backwards
+from jkf._types import (
+    SensorVector,
+    SigmaPoints,
+)
 
 Difference = Callable[[Array, Array], Array]
 
@@ -27,7 +32,7 @@ def _has_tangents(g: Callable[[Array], Array], x: Array) -> bool:
     return not only_backwards(g, x)
 
 
-def _tangents(g: Callable[[Array], Array], points: Array) -> tuple[Array, Array]:
+def _tangents(g: Callable[[Array], Array], points: SigmaPoints) -> tuple[Array, Array]:
     """How far `g` would move from the centre to each point, by its slope here and there."""
 
     def along(x: Array, step: Array) -> Array:
@@ -38,7 +43,9 @@ def _tangents(g: Callable[[Array], Array], points: Array) -> tuple[Array, Array]
     return jnp.hstack([ahead, -ahead]), jax.vmap(along, 1, 1)(points[:, 1:], steps)
 
 
-def _behaviour(difference: Difference, centre: Array, far: Array) -> tuple[Array, Array]:
+def _behaviour(
+    difference: Difference, centre: SensorVector, far: SensorVector
+) -> tuple[Array, Array]:
     """For each channel, whether the residual is a subtraction up to whole turns, and whether
     it wraps a difference of `far`."""
 
@@ -53,7 +60,11 @@ def _behaviour(difference: Difference, centre: Array, far: Array) -> tuple[Array
 
 
 def unfold(
-    g: Callable[[Array], Array], difference: Difference, points: Array, values: Array, around: Array
+    g: Callable[[Array], Array],
+    difference: Difference,
+    points: SigmaPoints,
+    values: Float[Array, "sensors points"],
+    around: Float[Array, "sensors points-1"],
 ) -> tuple[Array, Array | None]:
     """`around`, the residuals of the `values` from the first, put right where that can be done;
     and the channels that stay folded. None if the functions have no derivatives to tell by."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from jkf._linalg import flow
 from jkf._linalg.factor import is_semidefinite, ldl
@@ -32,6 +33,7 @@ from jkf._types import (
     SensorVector,
     StateMatrix,
     StateVector,
+    Vector,
 )
 
 
@@ -44,7 +46,7 @@ class Coupling(NamedTuple):
     """J Nᵀ."""
 
     @staticmethod
-    def of(noise_gain: Array, fields: Fields) -> "Coupling":
+    def of(noise_gain: GainMatrix, fields: Fields) -> "Coupling":
         return Coupling(mm(noise_gain, fields.H), symmetrize(mm(noise_gain, fields.N.T)))
 
 
@@ -57,21 +59,21 @@ class Gains(NamedTuple):
     noise_gain: GainMatrix
     """J, or None without correlated noise."""
     coupling: Coupling | None
-    has_exact: Array
+    has_exact: Bool[Array, ""]
     """Whether some observed channel is known before it is read."""
-    perfect: Array
+    perfect: Bool[Array, ""]
     """Whether some channel, observed or not, has no noise."""
-    status: Array
+    status: Int[Array, ""]
     diffuse: DiffuseGains | None
 
     @property
-    def freedom(self) -> Array:
+    def freedom(self) -> Int[Array, ""]:
         """The degrees of freedom of the NIS."""
         rank = self.correction.precision.rank()
         return rank if self.diffuse is None else jnp.clip(rank - self.diffuse.spent, 0, rank)
 
 
-def worst(*faults: tuple[Flag, Status]) -> Array:
+def worst(*faults: tuple[Flag, Status]) -> Int[Array, ""]:
     """The highest status whose condition holds."""
     status = jnp.int32(Status.OK)
     for applies, code in sorted(faults, key=lambda fault: fault[1]):
@@ -79,7 +81,7 @@ def worst(*faults: tuple[Flag, Status]) -> Array:
     return status
 
 
-def noise_status(fields: Fields, names: set[str]) -> Array:
+def noise_status(fields: Fields, names: set[str]) -> Int[Array, ""]:
     """Whether the named ones among Q, R and N are what they should be."""
     covariances = [getattr(fields, name) for name in "QR" if name in names]
     if fields.N is not None and names & set("QRN"):
@@ -174,12 +176,12 @@ def predict_covariance(
 
 
 def with_delta(
-    ahead: Array,
+    ahead: StateVector,
     covariance: Covariance,
     evidence: Evidence | None,
-    f: Array,
+    f: StateMatrix,
     coupling: Coupling | None,
-) -> Array:
+) -> StateVector:
     """The predicted mean, which takes δ in at the step where `predict_covariance` does."""
     if evidence is None:
         return ahead
@@ -195,8 +197,12 @@ def predictor_gain(
 
 
 def _affine(
-    matrix: Array, x: Array, loading: Array | None, u: Array | None, offset: Array | None
-) -> Array:
+    matrix: Float[Array, "size states"],
+    x: StateVector,
+    loading: Float[Array, "size inputs"] | None,
+    u: Float[Array, "inputs"] | None,
+    offset: Vector | None,
+) -> Vector:
     value = mv(matrix, x)
     value = value if loading is None or u is None else value + mv(loading, u)
     return value if offset is None else value + offset
@@ -261,7 +267,7 @@ def update_mean(
     return Update(innovation, mean + shift, noise_mean, nis, log_likelihood, of_delta)
 
 
-def unchanged(offered: Update, mean: Array, evidence: Evidence | None) -> Update:
+def unchanged(offered: Update, mean: StateVector, evidence: Evidence | None) -> Update:
     """The same update, had all its channels been missing."""
     blank = jax.tree.map(jnp.zeros_like, offered)._replace(mean=mean)
     if offered.diffuse is None:
@@ -271,12 +277,14 @@ def unchanged(offered: Update, mean: Array, evidence: Evidence | None) -> Update
     return blank._replace(diffuse=of_delta)
 
 
-def magnitude(update: Update, expected: Array, h: Array, mean: Array) -> Array:
+def magnitude(
+    update: Update, expected: SensorVector, h: MeasurementMatrix, mean: StateVector
+) -> SensorVector:
     """The size of the terms in each channel's innovation."""
     return jnp.abs(update.innovation) + jnp.abs(expected) + mv(jnp.abs(h), jnp.abs(mean))
 
 
-def contradicts(gains: Gains, update: Update, magnitude: Array) -> Array:
+def contradicts(gains: Gains, update: Update, magnitude: SensorVector) -> Bool[Array, ""]:
     """Whether a channel that is known exactly reads otherwise. `magnitude` sets its rounding."""
     if gains.correction.exact_within is None:
         return jnp.array(False)

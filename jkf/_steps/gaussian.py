@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from jkf._linalg import flow
 from jkf._linalg.factor import ldl, root, rounding
@@ -22,12 +22,16 @@ from jkf._linalg.products import (
 from jkf._steps.least_squares import Information
 from jkf._types import (
     ABSENT,
+    DiffuseMatrix,
     Flag,
     GainMatrix,
+    Loading,
     MeasurementMatrix,
     Scalar,
+    SensorMask,
     SensorMatrix,
     SensorVector,
+    Square,
     StateMatrix,
     StateVector,
 )
@@ -36,27 +40,27 @@ from jkf._types import (
 class Diffuse(NamedTuple):
     """How the state depends on δ, the part of the first state that has a flat prior."""
 
-    active: Array
+    active: Bool[Array, ""]
     """False once δ is collapsed into the mean and covariance. The rest then stays as it is."""
-    ready: Array
+    ready: Bool[Array, ""]
     """Whether the next prediction collapses it."""
-    loading: Array
-    open_loop: Array
+    loading: Loading
+    open_loop: Loading
     """The loading without any update. Along null directions the two are equal, but this one has
     no rounding error from the gains."""
-    anchored: Array
+    anchored: Bool[Array, "diffuse"]
     """Which columns have been given a finite variance too."""
-    change: Array
+    change: DiffuseMatrix
     """The δ of the step before is this matrix times the present δ."""
-    log_stretch: Array
+    log_stretch: Scalar
     """The log-determinant of all those changes."""
     information: Information
 
-    def root(self) -> Array:
+    def root(self) -> Loading:
         """A root of the finite covariance that δ adds to the state's."""
         return jnp.where(self.active, mm(self.loading, self.information.posterior.root), 0)
 
-    def infinite_directions(self) -> Array:
+    def infinite_directions(self) -> Loading:
         """The directions of the state of which nothing is known yet, as columns."""
         posterior = self.information.posterior
         reached = jnp.where(posterior.faint, jnp.abs(self.loading), 0)
@@ -76,11 +80,11 @@ class Covariance(NamedTuple):
     error: StateMatrix = ABSENT
     """A bound on the rounding error of `cov`, where a filter follows that."""
 
-    def finite(self) -> Array:
+    def finite(self) -> StateMatrix:
         """The covariance, but for the directions that are still flat."""
         return self.cov if self.diffuse is None else self.cov + gram(self.diffuse.root())
 
-    def total(self) -> Array:
+    def total(self) -> StateMatrix:
         """The covariance as users see it: infinite along flat directions."""
         if self.diffuse is None:
             return self.cov
@@ -91,26 +95,26 @@ class Covariance(NamedTuple):
         return unbounded(self.finite(), clean_product(directions, directions.T, blur))
 
 
-def unbounded(cov: Array, diffuse_cov: Array) -> Array:
+def unbounded(cov: Square, diffuse_cov: Square) -> Square:
     return jnp.where(diffuse_cov == 0, cov, jnp.where(diffuse_cov < 0, -jnp.inf, jnp.inf))
 
 
 class Noise(NamedTuple):
     """A noise covariance, with what the forms need to know of it."""
 
-    cov: Array
-    exact: Array
+    cov: Square
+    exact: Bool[Array, "size"]
     """For each channel, whether it adds no noise to that of the channels before it."""
-    factor: Array = ABSENT
+    factor: Square = ABSENT
 
     @staticmethod
-    def of(cov: Array, factored: bool, source: Array | None = None) -> "Noise":
+    def of(cov: Square, factored: bool, source: Square | None = None) -> "Noise":
         """`source` is the matrix that `cov` was subtracted from, which sets its rounding error."""
         floor = None if source is None else rounding(cov) * diagonal(lax.stop_gradient(source))
         parts = ldl(lax.stop_gradient(cov), floor)
         return Noise(cov, parts.pivots == 0, parts.factor() if factored else ABSENT)
 
-    def only(self, observed: Array) -> "Noise":
+    def only(self, observed: SensorMask) -> "Noise":
         factor = ABSENT if self.factor is None else jnp.where(observed[:, None], self.factor, 0)
         return Noise(zero_outside(observed, self.cov), self.exact | ~observed, factor)
 
@@ -118,33 +122,33 @@ class Noise(NamedTuple):
 class Precision(NamedTuple):
     """S⁻¹ = Lᵀ diag(weights) L, for the `decorrelation` L. Uninformative channels weigh 0."""
 
-    decorrelation: Array
-    weights: Array
+    decorrelation: Float[Array, "channels sensors"]
+    weights: Float[Array, "channels"]
 
-    def solve(self, v: Array) -> Array:
+    def solve(self, v: SensorVector) -> SensorVector:
         return mv(self.decorrelation.T, self.weights * mv(self.decorrelation, v))
 
-    def distance(self, v: Array) -> Array:
+    def distance(self, v: SensorVector) -> Scalar:
         """vᵀ S⁻¹ v."""
         decorrelated = mv(self.decorrelation, v)
         return dot(self.weights * decorrelated, decorrelated)
 
-    def whiten(self, columns: Array) -> Array:
+    def whiten(self, columns: Float[Array, "sensors columns"]) -> Float[Array, "channels columns"]:
         """W columns, with Wᵀ W = S⁻¹."""
         return root(self.weights)[:, None] * mm(self.decorrelation, columns)
 
-    def diagonal(self) -> Array:
+    def diagonal(self) -> SensorVector:
         return mv(self.decorrelation.T**2, self.weights)
 
-    def between(self, h: Array) -> Array:
+    def between(self, h: MeasurementMatrix) -> StateMatrix:
         """Hᵀ S⁻¹ H."""
         decorrelated = mm(self.decorrelation, h)
         return mm(decorrelated.T * self.weights[None, :], decorrelated)
 
-    def dense(self) -> Array:
+    def dense(self) -> SensorMatrix:
         return mm(self.decorrelation.T * self.weights[None, :], self.decorrelation)
 
-    def rank(self) -> Array:
+    def rank(self) -> Int[Array, ""]:
         return jnp.sum(self.weights > 0, dtype=jnp.int32)
 
 
@@ -159,20 +163,20 @@ class Correction(NamedTuple):
     exact_within: SensorVector
     """How far each decorrelated innovation may lie from 0: finite only where it is known exactly.
     None if no channel can be."""
-    lost: Array
+    lost: Bool[Array, ""]
     """Whether rounding left a variance with fewer than two digits."""
     rounding: StateVector
     """The error that this update alone left in each state's variance."""
 
 
 def corrected(
-    gain: Array,
-    decorrelation: Array,
-    variances: Array,
-    floors: Array,
-    exact: Array,
+    gain: GainMatrix,
+    decorrelation: SensorMatrix,
+    variances: SensorVector,
+    floors: SensorVector,
+    exact: SensorMask,
     posterior: Covariance,
-    rounding: Array,
+    rounding: StateVector,
     lost: Flag = False,
 ) -> Correction:
     """Assemble a correction from the decorrelated innovations' variances, 0 for those left out.
@@ -211,6 +215,8 @@ def passed_on(sizes: StateVector, links: StateMatrix) -> StateVector:
     return flow.sweep(len(sizes), lambda _, x: jnp.where(x > 0, x, mv(links, x)), sizes)
 
 
-def drop_level(floors: Array, exact: Array) -> Array:
+def drop_level(
+    floors: Float[Array, "*channels"], exact: Bool[Array, "*channels"]
+) -> Float[Array, "*channels"]:
     """Where a channel is left out: a noisy one only when its variance has no digit left."""
     return jnp.where(exact, floors, floors / 64)

@@ -27,7 +27,13 @@ from jkf._steps.gaussian import (
     drop_level,
     innovation_sizes,
 )
-from jkf._types import GainMatrix, Index, MeasurementMatrix, SensorMatrix, StateMatrix
+from jkf._types import (
+    GainMatrix,
+    Index,
+    MeasurementMatrix,
+    SensorMatrix,
+    StateMatrix,
+)
 
 _ONE_BY_ONE_UP_TO = 32
 """With more entries in H than this, matrix products beat a loop over the channels."""
@@ -99,7 +105,7 @@ def _one_by_one(cov: StateMatrix, h: MeasurementMatrix, noise: Noise) -> Correct
 
 
 def all_at_once(
-    cov: Array, h: MeasurementMatrix, noise: Noise, after_update: Callable[..., Array]
+    cov: StateMatrix, h: MeasurementMatrix, noise: Noise, after_update: Callable[..., Array]
 ) -> Correction:
     """All channels in one go, unless that cancels a quarter of the digits: then one by one."""
     gain, decorrelation, variances, floors = _optimal_gain(cov, h, noise)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from jkf._linalg.factor import ldl, orthogonalize, reciprocal, root
 from jkf._linalg.pivoted import PivotedQR, pivoted_qr
@@ -26,31 +27,37 @@ from jkf._linalg.products import (
     mv,
     sandwich,
 )
+from jkf._types import (
+    DiffuseMatrix,
+    DiffuseVector,
+    Scalar,
+    Vector,
+)
 
 
 class Posterior(NamedTuple):
     """How well δ is known: its covariance is root rootᵀ + κ null nullᵀ, as κ grows."""
 
-    root: Array
-    null: Array
+    root: DiffuseMatrix
+    null: DiffuseMatrix
     """Orthonormal columns, or zeros. All directions, while it is `faint`."""
-    blur: Array
+    blur: Scalar
     """The relative rounding error of `null`."""
-    faint: Array
+    faint: Bool[Array, ""]
     """Whether rounding hides which directions the data have fixed."""
 
 
 class Information(NamedTuple):
     """Σ Wᵀ W = factorᵀ factor + remainder. It does not depend on the data's values."""
 
-    factor: Array
-    remainder: Array
-    sizes: Array
+    factor: DiffuseMatrix
+    remainder: DiffuseMatrix
+    sizes: DiffuseVector
     """For each column of W, the sum of its terms' squares, which sets its rounding error."""
-    rows: Array
+    rows: Scalar
     """How many rows of W are not zero."""
-    rank: Array
-    log_volume: Array
+    rank: Int[Array, ""]
+    log_volume: Scalar
     """The log of the integral of exp(-½ δᵀ Σ Wᵀ W δ), over the directions that are fixed."""
     posterior: Posterior
 
@@ -64,11 +71,11 @@ class Information(NamedTuple):
 class Evidence(NamedTuple):
     """Σ Wᵀ w = factorᵀ rotated + remainder, and the solution."""
 
-    rotated: Array
-    remainder: Array
-    estimate: Array
+    rotated: DiffuseVector
+    remainder: DiffuseVector
+    estimate: DiffuseVector
     """δ, with no part along the null directions."""
-    misfit: Array
+    misfit: Scalar
     """What the rows' own residuals leave out of the sum of squares, as rows were put aside."""
 
     @staticmethod
@@ -80,11 +87,11 @@ class Evidence(NamedTuple):
 class Rotation(NamedTuple):
     """How the old factor and the new rows, stacked, became the new factor."""
 
-    basis: Array
-    leftover: Array
-    root: Array
+    basis: Float[Array, "stacked diffuse"]
+    leftover: Float[Array, "stacked diffuse"]
+    root: DiffuseMatrix
     """A root of δ's covariance, with any part along the null directions."""
-    whitened: Array
+    whitened: DiffuseMatrix
     """The new factor times `root`."""
 
 
@@ -94,7 +101,7 @@ def _resolution(like: Array) -> float:
 
 
 def _rounding_of_null(
-    qr: PivotedQR, remainder: Array, read: Array, rows: Array
+    qr: PivotedQR, remainder: DiffuseMatrix, read: Bool[Array, "diffuse"], rows: Scalar
 ) -> tuple[Array, Array]:
     """`blur` and `faint`. An exact null direction lies at rounding level, far below the rest.
 
@@ -107,7 +114,7 @@ def _rounding_of_null(
     return (8 * eps(remainder) + 4 * put_aside) / smallest, doubtful & no_gap
 
 
-def _orthonormal(null: Array) -> tuple[Array, Array]:
+def _orthonormal(null: DiffuseMatrix) -> tuple[Array, Array]:
     """Orthonormal columns for those that are not zero, and the log of the volume they spanned."""
     parts = orthogonalize(null.T, jnp.zeros_like(null[0]))[0]
     mix = parts.decorrelation.T * reciprocal(root(parts.pivots))[None, :]
@@ -115,12 +122,12 @@ def _orthonormal(null: Array) -> tuple[Array, Array]:
     return columns, 0.5 * _log_product(parts.pivots)
 
 
-def _log_product(values: Array) -> Array:
+def _log_product(values: Vector) -> Scalar:
     """Of those that are not zero."""
     return jnp.sum(jnp.log(jnp.where(values == 0, 1, values)))
 
 
-def as_faint(information: Information, faint: Array) -> Information:
+def as_faint(information: Information, faint: Bool[Array, ""]) -> Information:
     """The same, but if `faint` with no direction taken as fixed."""
     posterior = information.posterior
     null = jnp.where(faint, identity(len(posterior.null), posterior.null), posterior.null)
@@ -130,7 +137,9 @@ def as_faint(information: Information, faint: Array) -> Information:
     )
 
 
-def add_rows(known: Information, rows: Array, sizes: Array) -> tuple[Information, Rotation]:
+def add_rows(
+    known: Information, rows: Float[Array, "rows diffuse"], sizes: DiffuseVector
+) -> tuple[Information, Rotation]:
     """The information after whitened `rows`, whose terms' squares add up to `sizes`."""
     stacked, sizes = jnp.vstack([known.factor, rows]), lax.stop_gradient(known.sizes + sizes)
     units = 1 / jnp.sqrt(jnp.where(sizes > 0, sizes, 1))
@@ -168,7 +177,7 @@ def add_rows(known: Information, rows: Array, sizes: Array) -> tuple[Information
 
 
 def add_values(
-    known: Evidence, values: Array, information: Information, rotation: Rotation
+    known: Evidence, values: Float[Array, "rows"], information: Information, rotation: Rotation
 ) -> tuple[Evidence, Array]:
     """The evidence after those rows' whitened `values`, and their squared residual."""
     stacked = jnp.concatenate([known.rotated, values])

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from jkf._linalg.factor import ldl, reciprocal, root
 from jkf._linalg.products import diagonal, mm, mv, outer, symmetrize, zero_outside
@@ -19,6 +20,14 @@ from jkf._model.status import Status
 from jkf._steps import sigma_checks
 from jkf._steps.folding import unfold
 from jkf._steps.missing import Blanks, Shielded, shielded
+from jkf._types import (
+    SensorMask,
+    SigmaPoints,
+    Square,
+    StateMatrix,
+    StateVector,
+    Vector,
+)
 
 Placement = tuple[float, float, float] | None
 """Alpha, beta and kappa of the unscented transform, or None for a Jacobian."""
@@ -27,21 +36,21 @@ Placement = tuple[float, float, float] | None
 class Line(NamedTuple):
     """g(x) ≈ value + slope (x - mean) + N(0, scatter)."""
 
-    value: Array
-    slope: Array
-    scatter: Array | None = None
-    status: Array | None = None
+    value: Vector
+    slope: Float[Array, "size states"]
+    scatter: Square | None = None
+    status: Int[Array, ""] | None = None
     """Whether the fit can be trusted. None if it always can."""
     blanks: Blanks | None = None
     """For `h`, the missing channels whose rows hold mere stand-ins."""
 
 
 class Sigma(NamedTuple):
-    points: Array
+    points: SigmaPoints
     """As columns, the mean first."""
-    whiten: Array
+    whiten: StateMatrix
     """The inverse of the factor along whose columns the points lie."""
-    collapsed: Array | None
+    collapsed: Bool[Array, ""] | None
     """Whether rounding has moved the points too far. None if they are never that close."""
 
 
@@ -49,12 +58,12 @@ class Probes(NamedTuple):
     """A function at the sigma points."""
 
     sigma: Sigma
-    centre: Array
-    around: Array
+    centre: Vector
+    around: Float[Array, "size points-1"]
     """As columns, less the centre's value: so angles on both sides of ±π average properly."""
-    folded: Array | None = None
+    folded: Bool[Array, "size"] | None = None
     """The channels in which a residual has wrapped those differences."""
-    spoiled: Array | None = None
+    spoiled: Bool[Array, "size"] | None = None
     """For `h`, the missing channels that are not finite at some point."""
 
 
@@ -68,7 +77,9 @@ def _are_close(reach: float, states: int) -> bool:
 
 
 @partial(jax.jit, static_argnums=0)
-def sigma_points(placement: tuple[float, float, float], mean: Array, cov: Array) -> Sigma:
+def sigma_points(
+    placement: tuple[float, float, float], mean: StateVector, cov: StateMatrix
+) -> Sigma:
     reach = _reach(placement, len(mean))
     parts, collapsed = ldl(cov), None
     offsets = reach**0.5 * parts.factor()
@@ -78,13 +89,13 @@ def sigma_points(placement: tuple[float, float, float], mean: Array, cov: Array)
     return Sigma(points, reciprocal(root(parts.pivots))[:, None] * parts.decorrelation, collapsed)
 
 
-def _with_slope(g: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
+def _with_slope(g: Callable[[Array], Array], x: StateVector) -> tuple[Array, Array]:
     slope, value = jax.jacfwd(lambda x: (g(x),) * 2, has_aux=True)(x)
     return value, slope
 
 
 def probe_transition(
-    functions: Functions, u: Array | None, mean: Array, sigma: Sigma | None
+    functions: Functions, u: Float[Array, "inputs"] | None, mean: StateVector, sigma: Sigma | None
 ) -> Line | Probes:
     f = partial(functions.transition, u=u)
     if sigma is None:
@@ -99,7 +110,11 @@ def _measure(sloped: bool, x: Array, given: tuple[Functions, Array | None]) -> t
 
 
 def probe_measurement(
-    functions: Functions, u: Array | None, mean: Array, sigma: Sigma | None, observed: Array
+    functions: Functions,
+    u: Float[Array, "inputs"] | None,
+    mean: StateVector,
+    sigma: Sigma | None,
+    observed: SensorMask,
 ) -> Line | Probes:
     def measure(x: Array) -> Shielded:
         return shielded(partial(_measure, sigma is None), observed, x, (functions, u))
@@ -117,17 +132,20 @@ def probe_measurement(
     return Probes(sigma, values[:, 0], around, folded, jnp.any(spoiled, axis=1))
 
 
-def _shift(placement: Placement, probes: Probes) -> Array:
+def _shift(placement: Placement, probes: Probes) -> Vector:
     assert placement is not None
     return jnp.sum(probes.around, axis=1) / (2 * _reach(placement, len(probes.sigma.whiten)))
 
 
-def expected_value(placement: Placement, probes: Line | Probes) -> Array:
+def expected_value(placement: Placement, probes: Line | Probes) -> Vector:
     return probes.value if isinstance(probes, Line) else probes.centre + _shift(placement, probes)
 
 
 def fit_line(
-    placement: Placement, probes: Line | Probes, noise: Array, observed: Array | None = None
+    placement: Placement,
+    probes: Line | Probes,
+    noise: Square,
+    observed: Bool[Array, "size"] | None = None,
 ) -> Line:
     """The least-squares line through sigma points has the unscented transform's moments.
 
@@ -147,7 +165,12 @@ def fit_line(
 
 
 def _judged(
-    line: Line, probes: Probes, reach: float, weight: float, noise: Array, observed: Array | None
+    line: Line,
+    probes: Probes,
+    reach: float,
+    weight: float,
+    noise: Square,
+    observed: Bool[Array, "size"] | None,
 ) -> Line:
     n, scatter = len(probes.sigma.whiten), jnp.asarray(line.scatter)
     if observed is None and weight >= 0 and probes.sigma.collapsed is None:
@@ -169,8 +192,8 @@ def _judged(
         return line._replace(status=_status(bad))
     bad, blank = jnp.any(doubtful & observed), (doubtful | probes.spoiled) & ~observed
     if weight < 0:
-        bad |= sigma_checks.is_indefinite(zero_outside(observed, noise + scatter), spread, 0)
-        blank |= sigma_checks.is_indefinite(noise + scatter, spread, 0) & ~observed
+        bad |= sigma_checks.is_indefinite(zero_outside(observed, noise + scatter), spread, 0.0)
+        blank |= sigma_checks.is_indefinite(noise + scatter, spread, 0.0) & ~observed
     scatter = zero_outside(~blank, scatter)
     return line._replace(scatter=scatter, status=_status(bad), blanks=Blanks(blank, blank))
 
@@ -179,7 +202,7 @@ def _status(bad: Array) -> Array:
     return jnp.where(bad, jnp.int32(Status.BAD_SIGMA_POINTS), jnp.int32(Status.OK))
 
 
-def with_scatter(cov: Array, line: Line) -> Array:
+def with_scatter(cov: Square, line: Line) -> Square:
     return cov if line.scatter is None else cov + line.scatter
 
 

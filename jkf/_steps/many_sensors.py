@@ -8,62 +8,71 @@ from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
 
 from jkf._linalg.lapack import one_at_a_time
 from jkf._linalg.products import LOG_2PI, dot, identity, mm, mv, outer
 from jkf._steps.conditioning import condition as condition_densely
 from jkf._steps.gaussian import Correction, Covariance, Noise, Precision
-from jkf._types import ABSENT, MeasurementMatrix, SensorMask
+from jkf._types import (
+    ABSENT,
+    MeasurementMatrix,
+    Scalar,
+    SensorMask,
+    SensorMatrix,
+    SensorVector,
+    StateMatrix,
+)
 
 
 class SeparateNoise(NamedTuple):
     """A diagonal R without zeros."""
 
-    variances: Array
+    variances: SensorVector
 
 
 class CollapsedPrecision(NamedTuple):
     """S⁻¹ = W (basis inner basisᵀ + I - basis basisᵀ) W, with the methods of `Precision`."""
 
-    scales: Array
+    scales: SensorVector
     """The diagonal of W: zero for a channel that is missing."""
-    basis: Array
+    basis: MeasurementMatrix
     inner: Precision
 
-    def _split(self, v: Array) -> tuple[Array, Array]:
+    def _split(self, v: SensorVector) -> tuple[Array, Array]:
         white = self.scales * v
         informative = mv(self.basis.T, white)
         return informative, white - mv(self.basis, informative)
 
-    def solve(self, v: Array) -> Array:
+    def solve(self, v: SensorVector) -> SensorVector:
         informative, rest = self._split(v)
         # Hᵀ magnifies what rounding has left of the rest along the basis.
         rest -= mv(self.basis, mv(self.basis.T, rest))
         return self.scales * (mv(self.basis, self.inner.solve(informative)) + rest)
 
-    def distance(self, v: Array) -> Array:
+    def distance(self, v: SensorVector) -> Scalar:
         informative, rest = self._split(v)
         return self.inner.distance(informative) + dot(rest, rest)
 
-    def whiten(self, columns: Array) -> Array:
+    def whiten(self, columns: Float[Array, "sensors columns"]) -> Float[Array, "_ columns"]:
         white = self.scales[:, None] * columns
         informative = mm(self.basis.T, white)
         return jnp.vstack([self.inner.whiten(informative), white - mm(self.basis, informative)])
 
-    def diagonal(self) -> Array:
+    def diagonal(self) -> SensorVector:
         outside = jnp.maximum(1 - jnp.sum(self.basis**2, axis=1), 0)
         return self.scales**2 * (outside + jnp.sum(self.inner.whiten(self.basis.T) ** 2, axis=0))
 
-    def between(self, h: MeasurementMatrix) -> Array:
+    def between(self, h: MeasurementMatrix) -> StateMatrix:
         """For the H that the basis came from, which has no part outside it."""
         return self.inner.between(mm(self.basis.T, self.scales[:, None] * h))
 
-    def dense(self) -> Array:
+    def dense(self) -> SensorMatrix:
         inner = self.inner.dense() - identity(self.basis.shape[1], self.basis)
         white = identity(len(self.basis), inner) + mm(self.basis, inner, self.basis.T)
         return outer(self.scales, self.scales) * white
 
-    def rank(self) -> Array:
+    def rank(self) -> Int[Array, ""]:
         return jnp.sum(self.scales > 0, dtype=jnp.int32) - self.basis.shape[1] + self.inner.rank()
 
 

@@ -14,6 +14,12 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import PyTree
 
 from jkf._linalg.derivatives import custom_jvp
+from jkf._types import (
+    SensorMask,
+    SensorMatrix,
+    SensorVector,
+    StateVector,
+)
 
 _WIDEST = 32
 """Each number beside the state that `h` is differentiated in costs a forward pass through it."""
@@ -22,15 +28,15 @@ _WIDEST = 32
 class Blanks(NamedTuple):
     """The missing channels of which no prediction can be reported."""
 
-    value: Array
-    variance: Array
+    value: SensorMask
+    variance: SensorMask
 
 
-def shown_mean(blanks: Blanks | None, mean: Array) -> Array:
+def shown_mean(blanks: Blanks | None, mean: SensorVector) -> SensorVector:
     return mean if blanks is None else jnp.where(blanks.value, jnp.nan, mean)
 
 
-def shown_cov(blanks: Blanks | None, cov: Array) -> Array:
+def shown_cov(blanks: Blanks | None, cov: SensorMatrix) -> SensorMatrix:
     if blanks is None:
         return cov
     return jnp.where(blanks.variance[:, None] | blanks.variance[None, :], jnp.nan, cov)
@@ -63,7 +69,7 @@ def _clean(g: Rows, observed: Array, x: Array, rest: PyTree) -> Shielded:
 _with_rule = custom_jvp(_clean, nondiff_argnums=(0,))
 
 
-def shielded(g: Rows, observed: Array, x: Array, rest: PyTree) -> Shielded:
+def shielded(g: Rows, observed: SensorMask, x: StateVector, rest: PyTree) -> Shielded:
     """`g(x, rest)`, with its derivatives as clean as its values."""
     clean = _clean if only_backwards(g, x, rest) else _with_rule
     return clean(g, observed, x, rest)

@@ -3,17 +3,22 @@
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Float
 
 from jkf._linalg.derivatives import custom_jvp, instantiated
 from jkf._linalg.factor import triangularize
 from jkf._linalg.products import gram, mm, sandwich, symmetrize
 from jkf._steps import joseph
 from jkf._steps.gaussian import Covariance, Noise
-from jkf._types import GainMatrix, MeasurementMatrix
+from jkf._types import (
+    GainMatrix,
+    MeasurementMatrix,
+    StateMatrix,
+)
 
 
 @custom_jvp
-def _carried(f: Array, cov: Array) -> Array:
+def _carried(f: Float[Array, "next states"], cov: StateMatrix) -> Float[Array, "next next"]:
     """F P Fᵀ, of which only the symmetric part counts."""
     return sandwich(f, cov)
 
@@ -32,7 +37,7 @@ def _differentiate(
 _carried.defjvp(_differentiate, symbolic_zeros=True)
 
 
-def propagate(covariance: Covariance, f: Array, noise: Noise) -> Covariance:
+def propagate(covariance: Covariance, f: StateMatrix, noise: Noise) -> Covariance:
     """P' = F P Fᵀ + Q."""
     cov = symmetrize(_carried(f, covariance.cov) + noise.cov)
     if covariance.factor is None:

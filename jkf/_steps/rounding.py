@@ -7,12 +7,21 @@ That matrix is zero, and costs next to nothing, except after a step that cancell
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool
 
 from jkf._linalg import flow
 from jkf._linalg.factor import reciprocal, rounding
 from jkf._linalg.products import diagonal, eps, identity, mm, mv, sandwich
 from jkf._model.fields import Fields
 from jkf._steps.gaussian import Correction, Covariance, factor_rounding, passed_on
+from jkf._types import (
+    MeasurementMatrix,
+    SensorMatrix,
+    Square,
+    StateMatrix,
+    StateVector,
+    Vector,
+)
 
 MOST_ERROR = 0.004
 """The share of a variance that may be rounding error. A mean is then off by a hundredth of a
@@ -31,16 +40,16 @@ def _worth_following(covariance: Covariance) -> float:
     return unit(covariance) * eps(covariance.cov) ** -0.25
 
 
-def _is_followed(before: Covariance, fresh: Array, variances: Array) -> Array:
+def _is_followed(before: Covariance, fresh: StateVector, variances: StateVector) -> Bool[Array, ""]:
     """Whether there is an error from earlier steps, or a `fresh` one that matters."""
     return jnp.any((diagonal(before.error) != 0) | (fresh > _worth_following(before) * variances))
 
 
-def with_diagonal(matrix: Array, added: Array) -> Array:
+def with_diagonal(matrix: Square, added: Vector) -> Square:
     return matrix + identity(len(added), matrix) * added[None, :]
 
 
-def negligible_beside_noise(fields: Fields, h: Array) -> Array:
+def negligible_beside_noise(fields: Fields, h: MeasurementMatrix) -> StateVector:
     """With a perfect sensor a variance may truly be zero. This much error in it is no fault."""
     noise = diagonal(fields.Q)
     if fields.F is not None:
@@ -54,9 +63,9 @@ def after_update(
     prior: Covariance,
     correction: Correction,
     fields: Fields,
-    h: Array,
-    perfect: Array,
-    exact: Array,
+    h: MeasurementMatrix,
+    perfect: Bool[Array, ""],
+    exact: Bool[Array, ""],
 ) -> tuple[Array, Array]:
     """The error of the posterior, and whether it or an innovation has lost its digits.
 
@@ -90,7 +99,7 @@ def after_update(
     return flow.cond(follow, followed, lambda: (jnp.zeros_like(prior.error), jnp.array(False)))
 
 
-def after_prediction(posterior: Covariance, ahead: Covariance, f: Array) -> Array:
+def after_prediction(posterior: Covariance, ahead: Covariance, f: StateMatrix) -> StateMatrix:
     posterior, ahead, f = lax.stop_gradient((posterior, ahead, f))
 
     def fresh() -> Array:
@@ -104,7 +113,9 @@ def after_prediction(posterior: Covariance, ahead: Covariance, f: Array) -> Arra
     )
 
 
-def _drops_information(prior: Covariance, correction: Correction, h: Array, r: Array) -> Array:
+def _drops_information(
+    prior: Covariance, correction: Correction, h: MeasurementMatrix, r: SensorMatrix
+) -> Bool[Array, ""]:
     """Whether a channel was taken to repeat others, when it only nearly does.
 
     Its own row of H, less theirs, shows a difference that is lost in the square, the variance.

@@ -5,15 +5,20 @@ Whether a placement can fail in each way is known before any step, and the defau
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool
 
 from jkf._linalg.factor import is_semidefinite, root, rounding
 from jkf._linalg.products import diagonal, eps, identity
+from jkf._types import (
+    Square,
+    Vector,
+)
 
 _SHARE = 0.01
 """The error that counts, in standard deviations."""
 
 
-def rounded_away(size: Array, variance: Array, gain: Array | float) -> Array:
+def rounded_away(size: Vector, variance: Vector, gain: Array | float) -> Bool[Array, "size"]:
     """Whether the rounding of values of this size, times `gain`, shows beside their spread.
 
     Not where it would show without the gain: the sigma points are not to blame for that.
@@ -23,8 +28,8 @@ def rounded_away(size: Array, variance: Array, gain: Array | float) -> Array:
 
 
 def is_amplified(
-    size: Array, moved: Array, spread: Array, noise: Array, reach: float, n: int
-) -> Array:
+    size: Vector, moved: Bool[Array, "size"], spread: Vector, noise: Vector, reach: float, n: int
+) -> Bool[Array, "size"]:
     """For each channel, whether close sigma points have made too much of rounding.
 
     The mean is a second difference, and takes n / reach times the values' rounding. If no point
@@ -37,7 +42,7 @@ def is_amplified(
     )
 
 
-def is_indefinite(noise: Array, spread: Array, share: float) -> Array:
+def is_indefinite(noise: Square, spread: Vector, share: float) -> Bool[Array, ""]:
     """Whether `noise`, with its scatter, is negative by more than a `share` of the variances."""
     slack = max(share, rounding(noise)) * (spread + jnp.abs(diagonal(noise)))
     lifted = noise + identity(len(noise), noise) * slack[None, :]

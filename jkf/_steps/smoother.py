@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Bool, Float
 
 from jkf._linalg import flow
 from jkf._linalg.factor import ldl, reciprocal, root
@@ -16,31 +17,36 @@ from jkf._linalg.products import diagonal, dot, eps, identity, mm, mv, sandwich,
 from jkf._steps.conditioning import condition
 from jkf._steps.gaussian import Correction, Covariance, Noise
 from jkf._steps.rounding import MOST_ERROR, unit, with_diagonal
+from jkf._types import (
+    Scalar,
+    StateMatrix,
+    StateVector,
+)
 
 
 class Later(NamedTuple):
     """What the later measurements say of the next state."""
 
-    n: Array
-    cov: Array
-    n_error: Array
+    n: StateMatrix
+    cov: StateMatrix
+    n_error: StateMatrix
     """A bound on the rounding error of `n`. Zero unless that has lately mattered."""
-    error: Array | None
+    error: StateMatrix | None
     """The same of `cov`. None if the choice of formula must not use it."""
 
 
 class Smoothed(NamedTuple):
-    cov: Array
-    cross_cov: Array
-    from_r: Array
-    from_next: Array
+    cov: StateMatrix
+    cross_cov: Float[Array, "next states"]
+    from_r: Float[Array, "states next"]
+    from_next: Float[Array, "states next"]
     """The mean moves by `from_r @ r + from_next @ (the next state's move)`."""
-    error: Array
-    doubts_n: Array
+    error: StateMatrix
+    doubts_n: Bool[Array, ""]
     """Whether the error of `n` is worth following to the step before."""
 
 
-def _given_next(filtered: Covariance, f: Array, noise: Noise) -> Correction:
+def _given_next(filtered: Covariance, f: Float[Array, "next states"], noise: Noise) -> Correction:
     """By factors in every form: the predicted covariance may have no digits left of Q."""
     if filtered.factor is None:
         cov = lax.stop_gradient(filtered.cov)
@@ -54,8 +60,12 @@ def _underflow(like: Array) -> float:
 
 
 def _error_of_conditioning(
-    given: Correction, later: Later, filtered: Covariance, f: Array, noise: Noise
-) -> Array:
+    given: Correction,
+    later: Later,
+    filtered: Covariance,
+    f: Float[Array, "next states"],
+    noise: Noise,
+) -> StateMatrix:
     gain, variances = given.gain, diagonal(filtered.cov)
     kept = identity(len(gain), gain) - mm(gain, f)
     error = mm(gain * (eps(gain) * jnp.abs(diagonal(later.cov)))[None, :], gain.T)
@@ -67,7 +77,18 @@ def _error_of_conditioning(
     return error if later.error is None else error + sandwich(gain, later.error)
 
 
-def smooth_covariance(later: Later, filtered: Covariance, f: Array, noise: Noise) -> Smoothed:
+def _error_of_filtering(filtered: Covariance, explained: StateMatrix) -> StateMatrix:
+    """The rounding of the filtered covariance, as the later steps took it for process noise.
+
+    Along a direction that is thinner than that, it is all that they knew.
+    """
+    kept = identity(len(explained), explained) - explained
+    return mm(kept * (unit(filtered) * diagonal(filtered.cov))[None, :], kept.T)
+
+
+def smooth_covariance(
+    later: Later, filtered: Covariance, f: Float[Array, "next states"], noise: Noise
+) -> Smoothed:
     """The state before the transition `f`, by the formula that keeps more digits."""
     carried = mm(f, filtered.cov)
     weighted = mm(later.n, carried)
@@ -100,6 +121,7 @@ def smooth_covariance(later: Later, filtered: Covariance, f: Array, noise: Noise
         gain = given_next.gain
         cross = mm(later.cov, gain.T)
         error = _error_of_conditioning(*lax.stop_gradient((given_next, later, filtered, f, noise)))
+        error += _error_of_filtering(*lax.stop_gradient((filtered, mm(carried.T, later.n, f))))
         own = symmetrize(given_next.posterior.cov + mm(gain, cross))
         out = Smoothed(own, cross, nothing, gain, error, doubts)
         other = other._replace(
@@ -114,21 +136,23 @@ def smooth_covariance(later: Later, filtered: Covariance, f: Array, noise: Noise
     return flow.cond(doubtful, by_the_better, by_subtraction)
 
 
-def _share_of_error(smoothed: Smoothed) -> Array:
+def _share_of_error(smoothed: Smoothed) -> Scalar:
     """Summed over the states, of which one without any digits counts as 1."""
     variances, errors = lax.stop_gradient((diagonal(smoothed.cov), diagonal(smoothed.error)))
     errors = jnp.abs(errors)
     return jnp.sum(errors * reciprocal(jnp.maximum(variances, errors)))
 
 
-def rounding_of_n(n: Array, closed_loop: Array, earlier: Array) -> Array:
+def rounding_of_n(n: StateMatrix, closed_loop: StateMatrix, earlier: StateMatrix) -> StateMatrix:
     """What one step back, from `n` to `earlier`, adds to the error."""
     n, closed_loop, earlier = lax.stop_gradient((n, closed_loop, earlier))
     sizes = mv(closed_loop.T**2, jnp.abs(diagonal(n))) + jnp.abs(diagonal(earlier))
     return with_diagonal(jnp.zeros_like(n), eps(n) * sizes)
 
 
-def has_lost_digits(variances: Array, error: Array, filtered: Array, negligible: Array) -> Array:
+def has_lost_digits(
+    variances: StateVector, error: StateMatrix, filtered: StateVector, negligible: StateVector
+) -> Bool[Array, ""]:
     """Whether a smoothed variance has fewer than two digits, and that is not `negligible`."""
     errors = jnp.abs(diagonal(error))  # a bound that has lost its own digits may be negative
     negligible = jnp.maximum(negligible, _underflow(errors) / eps(errors))

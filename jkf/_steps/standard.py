@@ -3,17 +3,20 @@
 A step whose subtraction would cancel a quarter of the digits takes the Joseph form.
 """
 
-from jax import Array
-
 from jkf._linalg.products import mm, symmetrize
 from jkf._steps import joseph
 from jkf._steps.gaussian import Correction, Covariance, Noise
-from jkf._types import GainMatrix, MeasurementMatrix, StateMatrix
+from jkf._types import (
+    GainMatrix,
+    MeasurementMatrix,
+    SensorMatrix,
+    StateMatrix,
+)
 
 
 def _after_optimal_gain(
-    cov: StateMatrix, gain: GainMatrix, h: MeasurementMatrix, _: Array
-) -> Array:
+    cov: StateMatrix, gain: GainMatrix, h: MeasurementMatrix, _: SensorMatrix
+) -> StateMatrix:
     return symmetrize(cov - mm(gain, mm(h, cov)))
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Int
 
 from jkf._linalg import flow
 from jkf._linalg.products import entry, mv
@@ -31,7 +32,12 @@ from jkf._steps.linearize import (
 )
 from jkf._steps.many_sensors import SeparateNoise
 from jkf._steps.missing import Blanks
-from jkf._types import ABSENT, SensorVector, StateVector
+from jkf._types import (
+    ABSENT,
+    SensorVector,
+    StateMatrix,
+    StateVector,
+)
 
 
 class Moments(NamedTuple):
@@ -41,11 +47,11 @@ class Moments(NamedTuple):
     covariance: Covariance
     evidence: Evidence | None = None
 
-    def shift(self) -> Array | float:
+    def shift(self) -> StateVector | float:
         """What the estimate of δ adds to the mean."""
         return diffuse.mean_shift(self.covariance and self.covariance.diffuse, self.evidence)
 
-    def total_mean(self) -> Array:
+    def total_mean(self) -> StateVector:
         return self.mean if self.evidence is None else self.mean + self.shift()
 
 
@@ -64,7 +70,7 @@ class Context(NamedTuple):
         unscented = self.functions is not None and self.functions.method == "unscented"
         return self.functions.sigma_points if unscented else None  # type: ignore[union-attr]
 
-    def sigma(self, mean: Array, covariance: Covariance) -> Sigma | None:
+    def sigma(self, mean: StateVector, covariance: Covariance) -> Sigma | None:
         placement = self.placement
         return None if placement is None else sigma_points(placement, mean, covariance.finite())
 
@@ -81,10 +87,10 @@ class Step(NamedTuple):
     update: Update
     offered: Update
     """The update that the measurement asked for: another one only if the gate rejected it."""
-    rejected: Array
-    freedom: Array
+    rejected: Bool[Array, ""]
+    freedom: Int[Array, ""]
     """The degrees of freedom of the NIS that was offered."""
-    epoch: Array = ABSENT
+    epoch: Int[Array, ""] = ABSENT
     tolerance: Tolerance | None = None
     """In float32, how much rounding the mean can bear."""
     blanks: Blanks | None = None
@@ -108,8 +114,8 @@ class _Reading(NamedTuple):
     probes: Line | Probes | None
     noise: Noise | SeparateNoise | None
     gate: Array | None
-    expected: Array
-    innovation: Array
+    expected: SensorVector
+    innovation: SensorVector
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -163,7 +169,7 @@ class _Motion(NamedTuple):
 
     now: Moments
     probes: Line | Probes
-    q: Array
+    q: StateMatrix
     noise: Noise | None
 
 

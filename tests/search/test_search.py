@@ -29,6 +29,12 @@ def test_a_small_sample(family, dtype, form):
     check(family, 12, dtype, [form], ["smooth"], singly=True)
 
 
+def test_a_direction_thinner_than_the_filters_rounding():
+    """No process noise and decaying modes: the pass back magnifies what the filter rounded off."""
+    (found,) = run.search("modes", [46], "float64", ["information"], ["smooth"], singly=True)
+    assert found.verdict in ("right", "flagged"), str(found)
+
+
 @pytest.mark.slow
 def test_forecasts_beside_raw_years():
     """Float32 takes a direction for null, and seeds 3, 17 and 20 then extrapolate along it."""
