@@ -36,6 +36,7 @@ from jkf._types import (
 
 SMALL = 32
 """Up to this size, everything here is inline arithmetic. Beyond it, LAPACK is faster."""
+_LARGEST_WRITTEN_OUT = 4
 
 
 def rounding(like: Array) -> float:
@@ -98,15 +99,30 @@ def _untouched(floor: Array) -> LDL:
     return LDL(eye, eye, jnp.zeros_like(floor))
 
 
-def _above_floor(pivot: Array, state: LDL, i: Index, floor: Array) -> Array:
-    return jnp.where(pivot <= dot(entry(state.decorrelation, i) ** 2, floor), 0, pivot)
+def _above_floor(pivot: Array, decorrelation: Vector, floor: Vector) -> Array:
+    return jnp.where(pivot <= dot(decorrelation**2, floor), 0, pivot)
+
+
+def _ldl_written_out(s: Square, floor: Vector) -> LDL:
+    """Elimination on what is left alone. A loop cannot shrink it, and does five times the work."""
+    eye, columns, rows, pivots = identity(len(s), s), [], [], []
+    rest, decorrelation = s, eye
+    for i in range(len(s)):
+        row, own = entry(rest, 0), entry(decorrelation, 0)
+        rows.append(own)
+        pivots.append(_above_floor(entry(row, 0), own, floor))
+        multipliers = row[1:] * reciprocal(pivots[i])
+        columns.append(jnp.concatenate([jnp.zeros(i + 1, s.dtype), multipliers]))
+        rest = rest[1:, 1:] - outer(multipliers, row[1:])
+        decorrelation = decorrelation[1:] - outer(multipliers, own)
+    return LDL(eye + jnp.stack(columns, axis=1), jnp.stack(rows), jnp.stack(pivots))
 
 
 def _ldl_by_elimination(s: Array, floor: Array) -> LDL:
     def step(i: Index, carry: tuple[LDL, Array]) -> tuple[LDL, Array]:
         state, rest = carry
         row = entry(rest, i)
-        pivot = _above_floor(entry(row, i), state, i, floor)
+        pivot = _above_floor(entry(row, i), entry(state.decorrelation, i), floor)
         state, multipliers = _eliminate(state, i, row, pivot)
         return state, rest - outer(multipliers, row)
 
@@ -135,14 +151,18 @@ def _known_ldl(known: LDL, s: Array) -> LDL:
 def _differentiate(primals: tuple[LDL, Array], tangents: tuple[LDL, Array]) -> tuple[LDL, LDL]:
     parts = _known_ldl(*primals)
     change = sandwich(parts.decorrelation, symmetrize(tangents[1]))
-    below = jnp.tril(change, -1) / parts.pivots[None, :]
-    return parts, LDL(mm(parts.lower, below), -mm(below, parts.decorrelation), diagonal(change))
+    earlier = np.tri(len(change), k=-1, dtype=bool)
+    below = jnp.where(earlier, change, 0) * reciprocal(parts.pivots)[None, :]
+    pivots = jnp.where(parts.pivots == 0, 0, diagonal(change))
+    return parts, LDL(mm(parts.lower, below), -mm(below, parts.decorrelation), pivots)
 
 
 def ldl(s: Square, floor: Vector | None = None) -> LDL:
     """Factor a semi-definite matrix. `floor` is the rounding error of its diagonal."""
     variances = diagonal(s)
     floor = rounding(s) * variances if floor is None else floor
+    if len(s) <= _LARGEST_WRITTEN_OUT:
+        return _ldl_written_out(s, floor)
     if len(s) <= SMALL:
         return _ldl_by_elimination(s, floor)
 
@@ -159,6 +179,11 @@ def ldl(s: Square, floor: Vector | None = None) -> LDL:
     return flow.cond(definite, lambda: safe, lambda: _ldl_by_elimination(s, floor))
 
 
+def saved_ldl(s: Square) -> LDL:
+    """`ldl` for a step's own covariance: reverse mode keeps the factors, and retraces no loop."""
+    return _known_ldl(ldl(lax.stop_gradient(s)), s)
+
+
 def orthogonalize(rows: Float[Array, "rows columns"], floor: Vector) -> tuple[LDL, Array, Array]:
     """Modified Gram-Schmidt on the first `len(floor)` rows.
 
@@ -170,7 +195,7 @@ def orthogonalize(rows: Float[Array, "rows columns"], floor: Vector) -> tuple[LD
         state, coefficients, rest = carry
         row = entry(rest, i)
         products = mv(rest, row)
-        pivot = _above_floor(entry(products, i), state, i, floor)
+        pivot = _above_floor(entry(products, i), entry(state.decorrelation, i), floor)
         state, multipliers = _eliminate(state, i, products, pivot)
         return state, with_entry(coefficients, i, multipliers), rest - outer(multipliers, row)
 

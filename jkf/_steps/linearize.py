@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jkf._linalg.factor import ldl, reciprocal, root
+from jkf._linalg.factor import reciprocal, root, saved_ldl
 from jkf._linalg.products import diagonal, mm, mv, outer, symmetrize, zero_outside
 from jkf._model.nonlinear import Functions
 from jkf._model.status import Status
@@ -81,7 +81,7 @@ def sigma_points(
     placement: tuple[float, float, float], mean: StateVector, cov: StateMatrix
 ) -> Sigma:
     reach = _reach(placement, len(mean))
-    parts, collapsed = ldl(cov), None
+    parts, collapsed = saved_ldl(cov), None
     offsets = reach**0.5 * parts.factor()
     points = mean[:, None] + jnp.hstack([jnp.zeros_like(offsets[:, :1]), offsets, -offsets])
     if _are_close(reach, len(mean)):
