@@ -84,8 +84,9 @@ def test_a_type_checker_sees_arrays(tmp_path):
         "reveal_type(jkf.filter(model, [1.0, None]).mean)\n"
         "reveal_type(jkf.smooth(model, [1.0, 2.0]).cross_cov)\n"
         "reveal_type(jkf.init(model).cov)\n"
+        "reveal_type(jkf.steady_state(jkf.fit(model, [1.0, 2.0]).model).gain)\n"
     )
     command = [sys.executable, "-m", "mypy", str(program)]
     done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT, check=False)
     assert done.returncode == 0, done.stdout
-    assert done.stdout.count('.Array"') == 3, done.stdout
+    assert done.stdout.count('.Array"') == 4, done.stdout

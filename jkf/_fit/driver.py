@@ -17,6 +17,7 @@ from jkf._fit.result import FitResult
 from jkf._fit.search import Outcome
 from jkf._inference.arguments import Arguments, read_arguments
 from jkf._loop.batching import batch_shape, over_batch
+from jkf._loop.plan import Structure, fits_in_a_tile
 from jkf._loop.progress import someone_is_watching
 from jkf._loop.solvers import batched_in_turn
 from jkf._model import data
@@ -38,8 +39,10 @@ def _search(settings: Settings, task: Task) -> tuple[Outcome, Array]:
 def fit_one(task: Task, settings: Settings) -> FitResult:
     objective = task.objective
     search = partial(_search, settings)
-    found, movable = batched_in_turn(search, lax.stop_gradient(task), kernel=False)
-    guess = objective.model(objective.start)
+    guess, y = objective.model(objective.start), objective.y
+    structure = Structure(len(guess.diffuse), guess.sensors, y.shape[-2])
+    tile = partial(fits_in_a_tile, structure, len(objective.start)) if y.ndim == 2 else None
+    found, movable = batched_in_turn(search, lax.stop_gradient(task), kernel=False, tile=tile)
     if task.optimizer is None:
         return FitResult._of(objective, found, guess, "L-BFGS")
     held = jnp.where(movable, found.path.x, objective.start)

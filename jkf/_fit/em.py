@@ -185,7 +185,7 @@ def fit_em(
     max_steps: int = 1000,
     independent: bool = False,
     progress: bool | None = None,
-) -> FitResult:
+) -> FitResult[Model]:
     """Fit by expectation-maximisation, which never lowers the likelihood but is often slow.
 
     `free` names any of Q, R, N, F, H, m0 and P0. The other arguments are those of `fit`. A

@@ -17,7 +17,7 @@ from jkf._fit.driver import fit_one, for_each_fit, read_options, read_series
 from jkf._fit.jumps import SCALINGS, SHIFTS, Jumps
 from jkf._fit.objective import Objective
 from jkf._fit.optimizer import Optimizer
-from jkf._fit.result import FitResult, conclude
+from jkf._fit.result import FitResult, Fitted, conclude
 from jkf._fit.structures import Free, FreeFields
 from jkf._inference.arguments import Arguments, read_form
 from jkf._inference.series import in_one_dtype
@@ -95,7 +95,7 @@ def _key_or_default(key: Array | None) -> Array:
 
 
 def fit(
-    model: DiscreteModel,
+    model: Fitted,
     y: Numeric,
     u: Numeric | None = None,
     *,
@@ -109,7 +109,7 @@ def fit(
     key: Array | None = None,
     independent: bool = False,
     progress: bool | None = None,
-) -> FitResult:
+) -> FitResult[Fitted]:
     """Maximise the likelihood over some fields of a model. The others come back bit for bit.
 
     Args:
@@ -159,7 +159,7 @@ def fit(
 
 
 def fit_params(
-    build: Callable[[PyTree], DiscreteModel],
+    build: Callable[[PyTree], Fitted],
     params: PyTree,
     y: Numeric,
     u: Numeric | None = None,
@@ -173,7 +173,7 @@ def fit_params(
     key: Array | None = None,
     independent: bool = False,
     progress: bool | None = None,
-) -> FitResult:
+) -> FitResult[Fitted]:
     """Maximise the likelihood of `build(params)` over any pytree of unconstrained numbers.
 
     The options are those of `fit`, but `penalty` is a function of the parameters. `build` and
@@ -189,7 +189,7 @@ def fit_params(
         raise ValueError("params must hold at least one number, but it is empty.")
     dtype = common_dtype(jax.tree.leaves(params))
     params = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), params)
-    first = build(params)
+    first: DiscreteModel = build(params)
     arguments = read_series(first, y, u, independent)
     options = read_options(
         arguments, optimizer, max_steps, starts, batch_size, independent, progress

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import ClassVar, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,8 @@ from jkf._model.nonlinear import DiscreteModel
 from jkf._model.results import result, static
 from jkf._model.shapes import COVARIANCES
 from jkf._model.status import warn
+
+Fitted = TypeVar("Fitted", bound=DiscreteModel)
 
 
 @jax.jit
@@ -48,12 +50,12 @@ def _errors(objective: Objective, x: Array, scales: Array, at_bound: Array) -> E
 
 
 @result
-class FitResult:
+class FitResult(Generic[Fitted]):
     """What `fit`, `fit_params` and `fit_em` return. Independent fits add batch axes."""
 
     CODES: ClassVar = FitStatus
 
-    model: DiscreteModel
+    model: Fitted
     params: PyTree[Array]
     """The free fields by name, or the parameters of `fit_params`."""
     log_likelihood: Array

@@ -12,6 +12,7 @@ from jax import Array
 from jkf._fit.matrix_free import survey_without_matrix
 from jkf._fit.probing import Loss, Probe, Shape, precision, probe, rounding_of
 from jkf._linalg import flow
+from jkf._linalg.lapack import one_at_a_time
 from jkf._linalg.products import entry, eps, mm, mv
 
 DENSE_UP_TO = 500
@@ -83,7 +84,8 @@ def _refine(loss: Loss, x: Array, movable: Array, last: _Basis) -> _Basis:
     unit = hessian * lengths[:, None] * lengths[None]
     unit = (unit + unit.T) / jnp.where(probed[:, None] & probed[None], 2, 1).astype(x.dtype)
     known = jnp.where(jnp.where(first, bent, probed), 0, last.curvatures)
-    curvatures, mix = jnp.linalg.eigh(jnp.where(jnp.isfinite(unit), unit, 0) + jnp.diag(known))
+    whole = jnp.where(jnp.isfinite(unit), unit, 0) + jnp.diag(known)
+    curvatures, mix = one_at_a_time(jnp.linalg.eigh, whole)
 
     directions = mm(mix.T, steps * lengths[:, None])
     room = limits.stretch / _stretch(directions, scales)

@@ -1,12 +1,15 @@
 """Which route a call takes, why, and what would make it faster."""
 
 import dataclasses
+import math
 import textwrap
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.core import Tracer
 
 from jkf._inference.arguments import Arguments, read_arguments, read_form
 from jkf._inference.filtering import run_filter
@@ -20,6 +23,7 @@ from jkf._loop.plan import (
     Layout,
     Plan,
     Structure,
+    are_frequent,
     choose,
     kernel_obstacle,
     may_share_gains,
@@ -27,7 +31,7 @@ from jkf._loop.plan import (
 from jkf._loop.planned import planned_p
 from jkf._loop.program import Program
 from jkf._loop.routes import main_batch, one_series
-from jkf._model.arrays import one_of
+from jkf._model.arrays import concrete, one_of
 from jkf._model.fields import OF_COVARIANCES
 from jkf._model.nonlinear import DiscreteModel
 from jkf._types import Numeric
@@ -64,9 +68,35 @@ def _program(arguments: Arguments, form: str) -> Program:
     return next(calls).params["program"]
 
 
-def _sharing(structure: Structure, batch: Batch, plan: Plan) -> str:
-    if plan.shares_gains:
-        return "The series share their gains, as they have one model and the same gaps."
+class _Call(NamedTuple):
+    """All that the plan is chosen from."""
+
+    structure: Structure
+    batch: Batch
+    device: str
+    differentiated: bool
+
+    @property
+    def plan(self) -> Plan:
+        return choose(*self)
+
+    def with_structure(self, **changes: bool) -> "_Call":
+        return self._replace(structure=self.structure._replace(**changes))  # type: ignore[arg-type]
+
+    def with_batch(self, **changes: int) -> "_Call":
+        return self._replace(batch=self.batch._replace(**changes))  # type: ignore[arg-type]
+
+    @property
+    def functions_matter(self) -> bool:
+        """Whether only the user's functions can keep the call out of a kernel."""
+        return self.structure.nonlinear and self.structure.states + self.structure.sensors <= SMALL
+
+
+def _sharing(call: _Call, series: int) -> str:
+    structure, batch = call.structure, call.batch
+    if call.plan.shares_gains:
+        who = "The series" if batch.series == series else f"Groups of {batch.series:,} series"
+        return f"{who} share their gains, as they have one model and the same gaps."
     if may_share_gains(structure, batch):
         return "If their gaps prove the same at run time, the series share their gains. If not:"
     if structure.coupled:
@@ -78,64 +108,81 @@ def _sharing(structure: Structure, batch: Batch, plan: Plan) -> str:
     return f"Each series has its own covariances, as {reason}."
 
 
-def _functions_matter(structure: Structure) -> bool:
-    """Whether only the user's functions can keep the call out of a kernel."""
-    return structure.nonlinear and structure.states + structure.sensors <= SMALL
+def _layout(call: _Call) -> str:
+    plan = call.plan
+    return plan.layout.value + f", {plan.tile:,} at a time" * (1 < plan.tile < call.batch.series)
 
 
-def _route(
-    structure: Structure, batch: Batch, plan: Plan, device: str, unsafe: set[str]
-) -> Iterator[str]:
-    if batch.series > 1:
-        yield _sharing(structure, batch, plan)
-        tiles = f", {plan.tile:,} at a time" * (1 < plan.tile < batch.series)
-        yield f"They go {plan.layout.value}{tiles}."
-    if plan.settles:
-        yield "Once the covariances converge, a step costs only its mean, until the gaps change."
-    else:
+def _route(call: _Call, series: int) -> Iterator[str]:
+    plan, frequent = call.plan, call.with_batch(frequent_gaps=True)
+    if series > 1:
+        yield _sharing(call, series)
+        yield f"They go {_layout(call)}."
+    if not plan.settles:
         yield "Every step works out its covariances."
+    elif call.batch.frequent_gaps or are_frequent(0, call.structure.steps):
+        yield "Most steps work out their covariances, as no long stretch has the same gaps."
+    else:
+        yield "If the covariances converge, a step costs only its mean, until the gaps change."
+    if call.batch.frequent_gaps is None and frequent.plan != plan:
+        yield f"If the gaps prove frequent, the series go {_layout(frequent)}, instead."
+    if call.structure.diffuse:
+        yield "The diffuse prior makes the first steps dearer, and the compilation longer."
     if plan.recomputes:
         yield "Reverse mode keeps the moments and gains, and works out the rest of a step again."
     if plan.collapses_sensors:
         yield "If R is diagonal, the cost grows only in proportion to the sensors."
     if plan.optimistic:
         yield "A first try leaves out the rare branches, and is repeated if a step needs one."
-    if device != "cpu":
-        return
+
+
+def _kernel(call: _Call, unsafe: set[str]) -> str:
     if obstacle := kernel_obstacle():
-        yield f"The single kernel is off, which is several times slower: {obstacle}."
-    elif unsafe and _functions_matter(structure):
-        yield f"The call is not one kernel, as f or h uses {', '.join(sorted(unsafe))}."
-    elif unsafe or not plan.kernel:
-        yield "The call is not one kernel, as a library handles matrices of this size faster."
-    else:
-        yield f"The whole call is one kernel{', with f and h inside' * structure.nonlinear}."
+        return f"The single kernel is off, which is several times slower: {obstacle}."
+    if unsafe and call.functions_matter:
+        return f"The call is not one kernel, as f or h uses {', '.join(sorted(unsafe))}."
+    if unsafe or not call.plan.kernel:
+        return "The call is not one kernel, as a library handles matrices of this size faster."
+    return f"The whole call is one kernel{', with f and h inside' * call.structure.nonlinear}."
 
 
-def _advice(
-    arguments: Arguments, structure: Structure, batch: Batch, plan: Plan, unsafe: set[str]
-) -> Iterator[str]:
+def _gained(call: _Call, changed: _Call) -> str:
+    """What the covariances could do after a change, and cannot now."""
+    before, after = call.plan, changed.plan
+    gains = {
+        "converge": after.settles > before.settles,
+        "be shared": after.shares_gains > before.shares_gains,
+    }
+    return " and ".join(name for name, is_new in gains.items() if is_new)
+
+
+def _advice(arguments: Arguments, call: _Call, unsafe: set[str]) -> Iterator[str]:
+    """Only changes that would alter the plan."""
+    structure, batch, plan = call.structure, call.batch, call.plan
     if batch.series > 1 and not structure.coupled and not plan.shares_gains:
         if not batch.shared_model:
             yield "If the models are equal, pass one model and a batch of data."
         elif batch.shared_gaps is False:
             yield "Series with the same gaps would share their gains: batch those together."
-    if (
-        batch.series < FEWEST_IN_LANES
-        and plan.layout is Layout.IN_TURN
-        and not plan.settles
-        and choose(structure, Batch(FEWEST_IN_LANES), "cpu").layout is Layout.LANES
-    ):
+    larger = call.with_batch(series=FEWEST_IN_LANES).plan
+    if plan.layout is Layout.IN_TURN and not plan.settles and larger.layout is Layout.LANES:
         yield f"A batch of {FEWEST_IN_LANES} or more series would fill the vector lanes."
-    if varying := [name for name in arguments.model.varying if name in OF_COVARIANCES | {"G", "E"}]:
-        yield f"With a constant {' and '.join(varying)}, the covariances could converge."
-    if structure.gated and not structure.nonlinear:
-        yield "Without the gate, covariances could converge and be shared."
-    if unsafe and _functions_matter(structure):
+    if gained := _gained(call, call.with_structure(constant=True)):
+        varying = [name for name in arguments.model.varying if name in OF_COVARIANCES | {"G", "E"}]
+        yield f"With a constant {' and '.join(varying)}, the covariances could {gained}."
+    ungated = call.with_structure(gated=False).with_batch(shared_gaps=True)
+    if structure.gated and (gained := _gained(call, ungated)):
+        yield f"Without the gate, the covariances could {gained}."
+    r = concrete(arguments.model.R)
+    if plan.collapses_sensors and r is not None and np.any(r * (1 - np.eye(r.shape[-1]))):
+        yield "R is not diagonal. Whiten y and H beforehand, if the gaps allow it."
+    if unsafe and call.functions_matter:
         yield "Functions of elementwise operations, small products and indexing go into the kernel."
     if plan.recomputes and not structure.nonlinear:
         yield "The gradient of jkf.log_likelihood is in closed form, and cheaper."
-    yield "Pass keep= with the fields that you read."
+    if isinstance(arguments.y, Tracer) and batch.series > 1 and not structure.coupled:
+        yield "Where y is not traced, as when jit closes over it, only one route is compiled."
+    yield "To filter or smooth, pass keep= with the fields that you read."
 
 
 def explain(
@@ -151,8 +198,10 @@ def explain(
 ) -> Explanation:
     """The route that `filter`, `smooth` and `log_likelihood` take with these arguments.
 
-    Nothing is compiled or run. `gradient` asks about derivatives of a filter's or smoother's
-    results. `device` is `"cpu"` or `"gpu"`, and by default the one that JAX uses.
+    Nothing is compiled or run. `gradient` asks about derivatives through the loop: those of a
+    filter's or smoother's results, or of a nonlinear model. The gradient of a linear model's
+    likelihood, and so `fit`, takes the route without it. `device` is `"cpu"` or `"gpu"`, and by
+    default the one that JAX uses. A `vmap` around this call is not seen: pass batch axes.
 
     >>> model = jkf.Model(F=1.0, H=1.0, Q=1.0, R=1.0, P0=1.0)
     >>> print(jkf.explain(model, np.zeros((100, 50, 1))).route[0])
@@ -161,13 +210,13 @@ def explain(
     arguments = read_arguments(model, y, u, state, gate)
     device = jax.default_backend() if device is None else one_of("device", device, ("cpu", "gpu"))
     program = _program(arguments, read_form(form, state))
-    structure, batch = program.structure, main_batch(program)
-    plan = choose(structure, batch, device, bool(gradient))
-    unsafe = obstacles(one_series(program, plan).jaxpr) if plan.kernel else set()
-    series, steps = int(np.prod(program.sizes)), _counted(arguments.y.shape[-2], "step")
+    structure = program.structure
+    call = _Call(structure, main_batch(program), device, bool(gradient))
+    unsafe = obstacles(one_series(program, call.plan).jaxpr) if call.plan.kernel else set()
+    series, steps = math.prod(program.sizes), _counted(structure.steps, "step")
     sizes = f"{_counted(structure.states, 'state')} and {_counted(structure.sensors, 'sensor')}"
     return Explanation(
         f"{series:,} series of {steps}, with {sizes}, on a {device.upper()}.",
-        tuple(_route(structure, batch, plan, device, unsafe)),
-        tuple(_advice(arguments, structure, batch, plan, unsafe)),
+        (*_route(call, series), *([_kernel(call, unsafe)] if device == "cpu" else [])),
+        tuple(_advice(arguments, call, unsafe)),
     )

@@ -29,6 +29,11 @@ _FEWEST_TO_TEST_GAPS = 8
 """Where only the data show whether the gaps are shared, two routes must be compiled."""
 _STEPS_TO_SETTLE, _STEPS_TO_SETTLE_AGAIN = 40, 15
 """Typical numbers: at the start, and after each change in the gaps."""
+_TINY, _SHORT = 2, 256
+"""Up to this size and length, lanes save more than settling does."""
+_FEWEST_TINY, _FEWEST_FITS = 48, 256
+"""Lanes take twice as long to compile, which a smaller batch does not win back."""
+_MOST_UNKNOWNS = 16
 _MANY_SENSORS = 30
 _LARGEST_BY_ENTRIES = 6
 """The program grows as the cube of the size, and so does the time to compile it."""
@@ -134,18 +139,29 @@ def _arrangement(size: int, series: int, shares: bool, most: int) -> tuple[Layou
     return Layout.IN_TURN, 1
 
 
+def _is_tiny(structure: Structure) -> bool:
+    return max(structure.states, structure.sensors) <= _TINY and structure.steps <= _SHORT
+
+
+def fits_in_a_tile(structure: Structure, unknowns: int, fits: int) -> int:
+    """How many independent fits a CPU takes at once. All of them wait for the slowest."""
+    together = _is_tiny(structure) and unknowns <= _MOST_UNKNOWNS and fits >= _FEWEST_FITS
+    return _even_tile(fits, _LANES[4]) if together else 1
+
+
 def choose(structure: Structure, batch: Batch, device: str, differentiated: bool = False) -> Plan:
     """`differentiated` is for derivatives through the loop, not for those in closed form."""
     size, series, cpu = max(structure.states, structure.sensors), batch.series, device == "cpu"
     may_share = may_share_gains(structure, batch)
     shares = may_share and bool(batch.shared_gaps)
     settles = cpu and structure.constant and not structure.coupled and not differentiated
+    alone = not shares and not (_is_tiny(structure) and series >= _FEWEST_TINY)
     if not cpu:
         layout, tile = Layout.ENTRIES if size <= _LARGEST_BY_ENTRIES else Layout.STACKED, series
-    elif settles and not shares and not (batch.frequent_gaps or are_frequent(0, structure.steps)):
+    elif alone and settles and not (batch.frequent_gaps or are_frequent(0, structure.steps)):
         # Each series settles at its own step, which saves more than going side by side would.
         layout, tile = Layout.IN_TURN, 1
-    elif structure.diffuse and not shares:
+    elif alone and structure.diffuse:
         # The diffuse steps are rare branches, which lanes take one series at a time anyway.
         layout, tile = Layout.IN_TURN, 1
     else:

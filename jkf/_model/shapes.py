@@ -92,6 +92,11 @@ def _refuse(name: str, shape: tuple[int, ...], lead: int, sizes: dict[str, int])
         f"{meaning}{' at each step' * lead}, but it has shape {shape}."
     )
     all_ones = all(sizes.get(axis, 1) == 1 for axis in axes)
+    if lead and len(shape) > 1:
+        return ValueError(
+            f"{message} If each series has its own, build one model for each under jax.vmap: "
+            f"jax.vmap(lambda own: model.replace({name}=jkf.per_step(own)))(values)."
+        )
     if len(shape) > lead + len(axes) or (len(shape) == 1 and all_ones):
         if not lead and name not in PRIOR:
             message += f" If it varies over time, pass {name}=jkf.per_step(...)."

@@ -120,6 +120,21 @@ def test_independent_fits_have_their_own_verdicts():
 
 
 @pytest.mark.slow
+def test_hundreds_of_small_fits_go_side_by_side():
+    """In five tiles, of which the last overlaps. One fit fails, and must not hold up its tile."""
+    y = (
+        np.random.default_rng(0).normal(size=(260, 40, 1))
+        * np.geomspace(3, 1e4, 260)[:, None, None]
+    )
+    y[::7, 3], y[100] = np.nan, 1e200
+    with pytest.warns(jkf.FilterWarning, match=r"Fit \[100\] \(1 of 260"):
+        fits = jkf.fit(WHITE, y, free="R", independent=True)
+    good = np.arange(260) != 100
+    assert fits.converged.tolist() == good.tolist()
+    close(fits.model.R[good, 0, 0] / (np.nanmean(y[good] ** 2, axis=(1, 2)) - 1), good[good], 1e-4)
+
+
+@pytest.mark.slow
 def test_minibatches_of_ragged_series_with_a_progress_bar(monkeypatch):
     y = 3 * np.random.default_rng(0).normal(size=(20, 50, 1))
     y[::2, 30:] = NAN

@@ -10,7 +10,10 @@ Y = np.zeros((100, 20, 1))
 GAPS = np.where(np.arange(100)[:, None, None] == 3, NAN, Y)
 MODELS = jax.tree.map(lambda field: np.stack([field] * 100), unit())
 CASES = {
-    "one series": (unit(), Y[0], {}, ["1 series of 20 steps", "converge", "one kernel"]),
+    "one series": (unit(), Y[0], {}, ["1 series of 20 steps", "Most steps", "one kernel"]),
+    "groups": (MODELS, np.zeros((200, 1, 20, 1)), {}, ["20,000 series", "Groups of 200"]),
+    "diffuse": (jkf.models.local_level(), Y[0], {}, ["diffuse prior"]),
+    "correlated": (build(plain_spec(n=2, m=31)), np.zeros((20, 31)), {}, ["R is not diagonal"]),
     "runs": (unit(), Y, {}, ["share their gains, as", "vector lanes"]),
     "gaps": (unit(), GAPS, {}, ["the gaps differ", "batch those together"]),
     "models": (MODELS, Y, {}, ["the models differ", "56 at a time", "pass one model"]),
@@ -36,9 +39,16 @@ def test_it_claims_one_kernel_only_where_no_library_is_called(n, m):
     assert ("whole call is one kernel" in str(jkf.explain(model, y))) == ("lapack" not in lowered)
 
 
+@pytest.mark.parametrize("options", [{"device": "gpu"}, {"gradient": True}])
+@pytest.mark.parametrize(("model", "gate"), [(unit(), 0.99), (CASES["per step"][0], None)])
+def test_it_promises_no_convergence_on_routes_that_never_settle(model, gate, options):
+    assert "converge" not in str(jkf.explain(model, Y[0], gate=gate, **options))
+
+
 def test_under_jit_the_gaps_are_left_open():
     said = []
-    jax.eval_shape(lambda y: said.append(jkf.explain(unit(), y)), Y)
+    jax.eval_shape(lambda y: said.append(jkf.explain(unit(), y)), np.zeros((100, 500, 1)))
+    assert "prove frequent" in " ".join(said[0].route)
     assert "prove the same at run time" in said[0].route[0]
 
 
