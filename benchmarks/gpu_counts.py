@@ -80,7 +80,8 @@ class _Program:
         """`rows` is the length of the loop around it. A branch counts as its cheapest side."""
         total, own = Work(), self.computations[name]
         for result, opcode, operands, attributes in own.values():
-            called = re.findall(r"%([\w.\-]+)", attributes.partition("metadata")[0])
+            named = re.findall(r"%([\w.\-]+)", attributes.partition("metadata")[0])
+            called = [name for name in named if name in self.computations]
             if opcode == "while":
                 known = re.search(r'trip_count":\{"n":"(\d+)', attributes)
                 trips = int(known[1]) if known else self.steps if rows == 1 else 1

@@ -109,13 +109,16 @@ def _ldl_written_out(s: Square, floor: Vector) -> LDL:
     rest, decorrelation = s, eye
     for i in range(len(s)):
         row, own = entry(rest, 0), entry(decorrelation, 0)
-        rows.append(own)
-        pivots.append(_above_floor(entry(row, 0), own, floor))
-        multipliers = row[1:] * reciprocal(pivots[i])
-        columns.append(jnp.concatenate([jnp.zeros(i + 1, s.dtype), multipliers]))
-        rest = rest[1:, 1:] - outer(multipliers, row[1:])
-        decorrelation = decorrelation[1:] - outer(multipliers, own)
-    return LDL(eye + jnp.stack(columns, axis=1), jnp.stack(rows), jnp.stack(pivots))
+        pivot, column = _above_floor(entry(row, 0), own, floor), entry(eye, i)
+        if len(rest) > 1:
+            multipliers = row[1:] * reciprocal(pivot)
+            column = jnp.concatenate([column[: i + 1], multipliers])
+            rest = rest[1:, 1:] - outer(multipliers, row[1:])
+            decorrelation = decorrelation[1:] - outer(multipliers, own)
+        columns.append(column[:, None])
+        rows.append(own[None])
+        pivots.append(pivot[None])
+    return LDL(jnp.concatenate(columns, axis=1), jnp.concatenate(rows), jnp.concatenate(pivots))
 
 
 def _ldl_by_elimination(s: Array, floor: Array) -> LDL:
@@ -151,10 +154,11 @@ def _known_ldl(known: LDL, s: Array) -> LDL:
 def _differentiate(primals: tuple[LDL, Array], tangents: tuple[LDL, Array]) -> tuple[LDL, LDL]:
     parts = _known_ldl(*primals)
     change = sandwich(parts.decorrelation, symmetrize(tangents[1]))
-    earlier = np.tri(len(change), k=-1, dtype=bool)
-    below = jnp.where(earlier, change, 0) * reciprocal(parts.pivots)[None, :]
-    pivots = jnp.where(parts.pivots == 0, 0, diagonal(change))
-    return parts, LDL(mm(parts.lower, below), -mm(below, parts.decorrelation), pivots)
+    # An entry without variance can come to vary with a later one. That takes L above its diagonal.
+    earlier, known = np.tri(len(change), k=-1, dtype=bool), parts.pivots == 0
+    turn = jnp.where(earlier | known[:, None], change, 0) * reciprocal(parts.pivots)[None, :]
+    pivots = jnp.where(known, 0, diagonal(change))
+    return parts, LDL(mm(parts.lower, turn), -mm(turn, parts.decorrelation), pivots)
 
 
 def ldl(s: Square, floor: Vector | None = None) -> LDL:

@@ -45,7 +45,9 @@ class _Entries:
         self.width, self.scalars = width, Scalars()
 
     def grid(self, array: Array) -> Grid:
-        return Grid.of(array if isinstance(array, Tracer) else np.asarray(array), self.width)
+        is_key = isinstance(array, Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+        opaque = is_key or isinstance(array, Tracer)
+        return Grid.of(array if opaque else np.asarray(array), self.width)
 
     def run(self, program: ClosedJaxpr, inputs: Sequence[Grid]) -> list[Grid]:
         return jaxprs.Scope(program, inputs, self.grid).run(self._rule)

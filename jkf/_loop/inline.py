@@ -14,7 +14,7 @@ def _can_be_rewritten(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     if name == "dot_general":
         types = {atom.aval.dtype for atom in (*equation.invars, *equation.outvars)}  # type: ignore[attr-defined]
-        return len(types) == 1
+        return len(types) == 1 and jnp.issubdtype(types.pop(), jnp.number)
     if name == "scatter-add" or (name == "scatter" and equation.params["unique_indices"]):
         return jaxprs.size(equation.invars[0]) * jaxprs.size(equation.invars[2]) < LIBRARY_TERMS
     return False

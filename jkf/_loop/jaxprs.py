@@ -84,6 +84,12 @@ def replay(program: ClosedJaxpr, inputs: Sequence[Array], rule: Rule = bind) -> 
     return Scope(program, inputs, lambda constant: constant).run(rule)
 
 
+def is_many_loops(equation: JaxprEqn) -> bool:
+    """Whether `vmap` has made it a loop with a test for each case, which `lax` cannot build."""
+    is_loop = equation.primitive.name == "while"
+    return is_loop and equation.params["cond_jaxpr"].out_avals[0].shape != ()
+
+
 def with_bodies(
     equation: JaxprEqn, inputs: list[Array], run: Callable[[ClosedJaxpr, list[Array]], list[Array]]
 ) -> list[Array]:
@@ -93,6 +99,8 @@ def with_bodies(
     def body(program: ClosedJaxpr) -> Function:
         return lambda *args: run(program, list(args))
 
+    if is_many_loops(equation):
+        return bind(equation, inputs)
     if equation.primitive.name == "cond":
         return jax.lax.switch(inputs[0], list(map(body, params["branches"])), *inputs[1:])
     if equation.primitive.name == "while":

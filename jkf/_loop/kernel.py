@@ -47,7 +47,7 @@ def obstacles(jaxpr: Jaxpr) -> set[str]:
 
     def is_safe(equation: JaxprEqn) -> bool:
         if equation.primitive is not contract_p:
-            return equation.primitive.name in _SAFE
+            return equation.primitive.name in _SAFE and not jaxprs.is_many_loops(equation)
         sizes = equation.params["indices"].sizes(*map(jaxprs.shape, equation.invars)).values()
         return (
             sum(size > LARGEST_INLINE for size in sizes) < 2 or math.prod(sizes) < LARGEST_INLINE**3

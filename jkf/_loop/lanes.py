@@ -66,7 +66,9 @@ class Lanes(NamedTuple):
             outputs = self._scan(equation, inputs, marks)
         elif name == "cond":
             outputs = self._cond(params["branches"], inputs[0], inputs[1:], marks)
-        elif name == "while" and not wide_carry(equation, wide).apart:
+        elif name == "while" and not (
+            jaxprs.is_many_loops(equation) or wide_carry(equation, wide).apart
+        ):
             outputs = self._while(equation, inputs, marks)
         elif name in ("jit", "closed_call") or (name in jaxprs.CALLS and not self.keeps_rules):
             return self.run(jaxprs.called(equation), inputs)

@@ -82,7 +82,10 @@ def _differentiate(
         return jnp.issubdtype(dtype, jnp.floating)
 
     given = {
-        i: dx for i, dx in enumerate(tangents) if not isinstance(dx, ad.Zero) and is_real(dx.dtype)
+        i: dx
+        for i, (dx, own) in enumerate(zip(tangents, program.inputs, strict=True))
+        # `cond` may hand the gaps a tangent of zeros, and a route may make a mask of them.
+        if not isinstance(dx, ad.Zero) and is_real(dx.dtype) and own.role is not Role.GAPS
     }
     real = [i for i, output in enumerate(program.outputs) if is_real(output.type.dtype)]
     changes: list[Array | ad.Zero] = [ad.Zero(o.type.to_tangent_aval()) for o in program.outputs]

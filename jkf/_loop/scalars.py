@@ -46,8 +46,12 @@ def key_of(entry: Entry) -> str:
 def _simplified(name: str, entries: Sequence[Entry], params: Mapping[str, PyTree]) -> Entry | None:
     """Zero times an entry is left alone, as the entry may be NaN."""
     first, last = entries[0], entries[-1]
-    if name in ("copy", "stop_gradient", "reduce_precision"):
+    if name in ("copy", "stop_gradient"):
         return first
+    if name == "reduce_precision":  # `jax.checkpoint` adds one that keeps every bit
+        bits = jnp.finfo(first.dtype)
+        keeps_all = params["exponent_bits"] >= bits.nexp and params["mantissa_bits"] >= bits.nmant
+        return first if keeps_all else None
     if name == "convert_element_type":
         if first.dtype == params["new_dtype"]:
             return first

@@ -5,6 +5,7 @@ for an equal lambda, and hide a closed-over value from `grad` and `vmap`.
 """
 
 import dataclasses
+import functools
 import hashlib
 import re
 from collections.abc import Callable, Sequence
@@ -17,6 +18,7 @@ from jax import Array, lax
 from jax.extend.core import Jaxpr
 from jaxtyping import PyTree
 
+from jkf._linalg.users_rules import keeping_rules
 from jkf._model.outline import outline, outline_value
 
 Out = TypeVar("Out")
@@ -57,6 +59,10 @@ class Program(Generic[Out]):
             )
         )
 
+    @functools.cached_property
+    def _runnable(self) -> Jaxpr:
+        return keeping_rules(self.jaxpr)
+
     def run(self, values: Sequence[Value], args: PyTree) -> Out:
         if [value.shape for value in values] != [slot.shape for slot in self.slots]:
             raise ValueError(
@@ -67,7 +73,7 @@ class Program(Generic[Out]):
             value if value.dtype == slot.dtype else lax.convert_element_type(value, slot.dtype)
             for value, slot in zip(values, self.slots, strict=True)
         ]
-        out = jax.core.eval_jaxpr(self.jaxpr, values, *jax.tree.leaves(args))
+        out = jax.core.eval_jaxpr(self._runnable, values, *jax.tree.leaves(args))
         return jax.tree.unflatten(self.returns, map(jnp.asarray, out))
 
     def __hash__(self) -> int:
