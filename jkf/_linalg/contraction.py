@@ -21,6 +21,7 @@ from jkf._linalg import flow
 
 LIBRARY_TERMS = 4096
 """From this many terms on, XLA hands even a plain sum to a library."""
+_LONGEST_FUSED_ON_A_GPU = 32
 
 Sum = Callable[[Array, tuple[int, ...]], Array]
 
@@ -79,11 +80,15 @@ def written_out(left: Array, right: Array, indices: Indices, total: Sum = lax.re
     return total(terms, tuple(range(rows, rows + len(summed))))
 
 
-def _evaluate(left: Array, right: Array, *, indices: Indices) -> Array:
+def _evaluate(left: Array, right: Array, *, indices: Indices, on_gpu: bool = False) -> Array:
     sizes = indices.sizes(left.shape, right.shape)
     pairwise = set(indices.left) & set(indices.right) & set(indices.result)
     terms = math.prod(size for index, size in sizes.items() if index not in pairwise)
     if jax.export.is_symbolic_dim(terms) or terms < LIBRARY_TERMS or not indices.summed:
+        return written_out(left, right, indices)
+    short = math.prod(sizes[index] for index in indices.summed) <= _LONGEST_FUSED_ON_A_GPU
+    if on_gpu and short and not pairwise and len(indices.result) > 2:
+        # One matrix times a stack needs a transpose, which XLA 0.10 fails to fuse into a `dot`.
         return written_out(left, right, indices)
     return jnp.einsum("{},{}->{}".format(*indices), left, right, precision=lax.Precision.HIGHEST)
 
@@ -119,6 +124,9 @@ def _back_to_right(weights: Array, left: Array, right: object, *, indices: Indic
 
 contract_p.def_impl(_evaluate)
 contract_p.def_abstract_eval(_result_type)
-mlir.register_lowering(contract_p, mlir.lower_fun(_evaluate, multiple_results=False))
+mlir.register_lowering(
+    contract_p, mlir.lower_fun(functools.partial(_evaluate, on_gpu=True), multiple_results=False)
+)
+mlir.register_lowering(contract_p, mlir.lower_fun(_evaluate, multiple_results=False), "cpu")
 ad.defbilinear(contract_p, _back_to_left, _back_to_right)
 batching.primitive_batchers[contract_p] = _batch
