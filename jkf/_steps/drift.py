@@ -20,8 +20,9 @@ from jkf._types import (
     StateVector,
 )
 
-_ALLOWED = (0.01 / 4) ** 2
-"""The share of a variance that the drift's may have. A step rounds several times."""
+_ALLOWED = (0.01 / 6) ** 2
+"""The share of a variance that the drift's may have. The search set the margin for a step's
+several roundings."""
 _ROUNDING = 1 / 12
 """The variance of one rounding, in squared units of the last place."""
 _PERFECT_SENSOR = 32

@@ -36,6 +36,12 @@ def test_a_direction_thinner_than_the_filters_rounding():
 
 
 @pytest.mark.slow
+def test_a_mean_that_drifts_just_too_far():
+    (found,) = run.search("regression", [23], "float32", ["sqrt"], ["filter"], singly=True)
+    assert found.verdict not in run.FAILURES, str(found)
+
+
+@pytest.mark.slow
 def test_forecasts_beside_raw_years():
     """Float32 takes a direction for null, and seeds 3, 17 and 20 then extrapolate along it."""
     check("regression", 21, "float32", ["joseph"], ["forecast"], singly=True)
