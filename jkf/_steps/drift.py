@@ -20,7 +20,7 @@ from jkf._types import (
     StateVector,
 )
 
-_ALLOWED = (0.01 / 6) ** 2
+_ALLOWED = (0.01 / 4.5) ** 2
 """The share of a variance that the drift's may have. The search set the margin for a step's
 several roundings."""
 _ROUNDING = 1 / 12
