@@ -16,9 +16,8 @@ Function = Callable[..., Sequence[Array]]
 """From arrays to a list of arrays."""
 Rule = Callable[[JaxprEqn, list[Array]], list[Array]]
 
-CALLS = frozenset(
-    ("jit", "closed_call", "remat2", "custom_jvp_call", "custom_vjp_call", "jkf_custom_jvp")
-)
+PLAIN_CALLS = frozenset(("jit", "closed_call", "eval_jaxpr"))
+CALLS = PLAIN_CALLS | {"remat2", "custom_jvp_call", "custom_vjp_call", "jkf_custom_jvp"}
 """Operations whose value is that of the one program they hold."""
 CONTROL_FLOW = frozenset(("scan", "while", "cond"))
 

@@ -70,7 +70,7 @@ class Lanes(NamedTuple):
             jaxprs.is_many_loops(equation) or wide_carry(equation, wide).apart
         ):
             outputs = self._while(equation, inputs, marks)
-        elif name in ("jit", "closed_call") or (name in jaxprs.CALLS and not self.keeps_rules):
+        elif name in jaxprs.PLAIN_CALLS or (name in jaxprs.CALLS and not self.keeps_rules):
             return self.run(jaxprs.called(equation), inputs)
         elif name == "remat2":
             body = self._function(jaxprs.called(equation), wide, marks)

@@ -8,6 +8,7 @@ import pytest
 import scipy.special
 
 import jkf
+from jkf._loop import kernel
 from tests import reference
 from tests.cases import build, close, plain_spec, series, slow_but_first
 
@@ -98,3 +99,21 @@ def test_the_functions_on_the_list_work_in_a_kernel(dtype):
     run = jax.jit(partial(jkf._loop.kernel.as_one_kernel, ours))
     assert jkf._loop.kernel.obstacles(jax.make_jaxpr(ours)(x).jaxpr) == set()
     close(run(x), values(np, scipy.special, x), 8 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize(("call", "n", "m"), [("filter", 12, 6), ("smooth", 2, 1)])
+def test_nothing_in_reverse_mode_keeps_it_out_of_the_kernel(call, n, m, monkeypatch):
+    """A JAX release that renames an operation would cost this speed without a word."""
+    found, obstacles = [], kernel.obstacles
+
+    def noting(jaxpr):
+        found.append(obstacles(jaxpr))
+        return found[-1]
+
+    def loss(model):
+        return getattr(jkf, call)(model, series(m=m)[0], keep="mean").mean.sum()
+
+    monkeypatch.setenv("JKF_SINGLE_KERNEL", "1")
+    monkeypatch.setattr(kernel, "obstacles", noting)
+    jax.jit(jax.grad(loss)).lower(build(plain_spec(n=n, m=m)))
+    assert found == [set()]
