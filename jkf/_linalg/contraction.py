@@ -80,12 +80,23 @@ def written_out(left: Array, right: Array, indices: Indices, total: Sum = lax.re
     return total(terms, tuple(range(rows, rows + len(summed))))
 
 
+def inline_sum(terms: Array, axes: tuple[int, ...]) -> Array:
+    """XLA hands a large sum to a library, but only if it is written as a plain one."""
+    if jax.export.is_symbolic_dim(terms.size) or terms.size < LIBRARY_TERMS:
+        return lax.reduce_sum(terms, axes)
+    if not jnp.issubdtype(terms.dtype, jnp.floating):
+        return lax.reduce_sum(terms, axes)
+    return lax.reduce(terms, jnp.zeros((), terms.dtype), lambda a, b: a - -b, axes)
+
+
 def _evaluate(left: Array, right: Array, *, indices: Indices, on_gpu: bool = False) -> Array:
     sizes = indices.sizes(left.shape, right.shape)
     pairwise = set(indices.left) & set(indices.right) & set(indices.result)
     terms = math.prod(size for index, size in sizes.items() if index not in pairwise)
     if jax.export.is_symbolic_dim(terms) or terms < LIBRARY_TERMS or not indices.summed:
-        return written_out(left, right, indices)
+        # A CPU's library is slow on many short sums. Sharded types allow only the plain one.
+        plain = on_gpu or any(not jax.typeof(a).sharding.mesh.empty for a in (left, right))
+        return written_out(left, right, indices, lax.reduce_sum if plain else inline_sum)
     short = math.prod(sizes[index] for index in indices.summed) <= _LONGEST_FUSED_ON_A_GPU
     if on_gpu and short and not pairwise and len(indices.result) > 2:
         # One matrix times a stack needs a transpose, which XLA 0.10 fails to fuse into a `dot`.

@@ -5,7 +5,7 @@ from jax import Array
 from jax.experimental.layout import Layout, with_layout_constraint
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
-from jkf._linalg.contraction import LIBRARY_TERMS, contract_p, written_out
+from jkf._linalg.contraction import LIBRARY_TERMS, contract_p, inline_sum, written_out
 from jkf._linalg.factor import SMALL
 from jkf._loop import jaxprs, sums
 from jkf._loop.storing import stored, worth_storing
@@ -82,13 +82,13 @@ def _without_library(equation: JaxprEqn, inputs: list[Array]) -> list[Array]:
     name, params = equation.primitive.name, equation.params
     if equation.primitive is contract_p:
         left, right = map(jnp.asarray, inputs)
-        return [written_out(left, right, params["indices"], sums.total)]
+        return [written_out(left, right, params["indices"], inline_sum)]
     if name in jaxprs.CALLS:
         return _without_libraries(jaxprs.called(equation), inputs)
     if name in jaxprs.CONTROL_FLOW:
         return jaxprs.with_bodies(equation, inputs, _without_libraries)
     if name == "reduce_sum":
-        return [sums.total(jnp.asarray(inputs[0]), params["axes"])]
+        return [inline_sum(jnp.asarray(inputs[0]), params["axes"])]
     if name in ("reduce_max", "reduce_min") and jnp.size(inputs[0]) >= LIBRARY_TERMS:
         sign = 1 if name == "reduce_max" else -1
         if jnp.issubdtype(inputs[0].dtype, jnp.floating):

@@ -5,7 +5,7 @@ from functools import partial, reduce
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jkf._linalg.contraction import LIBRARY_TERMS, Indices, written_out
+from jkf._linalg.contraction import LIBRARY_TERMS, Indices, inline_sum, written_out
 from jkf._loop.storing import stored
 
 _LONGEST_UNROLLED, _PART = 16, 8
@@ -15,15 +15,8 @@ _LONGEST_FUSED = 32
 _FEWEST_TO_TRANSPOSE = 64
 
 
-def total(terms: Array, axes: tuple[int, ...]) -> Array:
-    """XLA hands a large sum to a library, but only if it is written as a plain one."""
-    if terms.size < LIBRARY_TERMS or not jnp.issubdtype(terms.dtype, jnp.floating):
-        return lax.reduce_sum(terms, axes)
-    return lax.reduce(terms, jnp.zeros((), terms.dtype), lambda a, b: a - -b, axes)
-
-
 def largest(terms: Array, axes: tuple[int, ...]) -> Array:
-    """The same holds for a maximum."""
+    """As `inline_sum`, for a maximum."""
     return lax.reduce(terms, jnp.array(-jnp.inf, terms.dtype), lambda a, b: -lax.min(-a, -b), axes)
 
 
@@ -39,14 +32,14 @@ def _summed_along_rows(indices: Indices, left: Array, right: Array) -> Array:
     """A sum along the last axis of both factors, such as that over the series of a tile."""
     length = left.shape[-1]
     if length <= _LONGEST_FUSED:
-        return written_out(left, right, indices, total)
+        return written_out(left, right, indices, inline_sum)
     whole = length - length % _LONGEST_FUSED
     a, b = (x[..., :whole].reshape(*x.shape[:-1], -1, _LONGEST_FUSED) for x in (left, right))
-    sums = stored(written_out(a, b, indices.batched(-1, -1, -1), total))
-    found = total(sums, (sums.ndim - 1,))
+    sums = stored(written_out(a, b, indices.batched(-1, -1, -1), inline_sum))
+    found = inline_sum(sums, (sums.ndim - 1,))
     if whole == length:
         return found
-    return found + written_out(left[..., whole:], right[..., whole:], indices, total)
+    return found + written_out(left[..., whole:], right[..., whole:], indices, inline_sum)
 
 
 def product(indices: Indices, left: Array, right: Array) -> Array:
@@ -58,11 +51,11 @@ def product(indices: Indices, left: Array, right: Array) -> Array:
     indices = Indices(of_left, of_right, indices.result)
     length = left.shape[of_left.index(summed)] if len(summed) == 1 else 0
     if length <= _LONGEST_UNROLLED or left.size * right.size < length * LIBRARY_TERMS:
-        return written_out(left, right, indices, total)
+        return written_out(left, right, indices, inline_sum)
 
     def part(start: int) -> Array:
         cut = partial(lax.slice_in_dim, start_index=start, limit_index=min(start + _PART, length))
         a, b = cut(left, axis=of_left.index(summed)), cut(right, axis=of_right.index(summed))
-        return written_out(a, b, indices, total)
+        return written_out(a, b, indices, inline_sum)
 
     return reduce(lambda so_far, more: stored(so_far + more), map(part, range(0, length, _PART)))
