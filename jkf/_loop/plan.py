@@ -165,10 +165,10 @@ def choose(structure: Structure, batch: Batch, device: str, differentiated: bool
         # The diffuse steps are rare branches, which lanes take one series at a time anyway.
         layout, tile = Layout.IN_TURN, 1
     else:
-        most = _SHARING_TILE_WITH_TABLES if shares else _LANES_IN_RESERVE
-        layout, tile = _arrangement(
-            size, series, shares, most if may_share and differentiated else series
-        )
+        most = series
+        if may_share and differentiated:
+            most = _SHARING_TILE_WITH_TABLES if shares else _LANES_IN_RESERVE
+        layout, tile = _arrangement(size, series, shares, most)
     many_sensors = structure.sensors > max(_MANY_SENSORS, 3 * structure.states)
     return Plan(
         layout,

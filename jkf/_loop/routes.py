@@ -53,7 +53,9 @@ class _Route(NamedTuple):
 
     def batch(self, number: int) -> Batch:
         frequent = self.program.structure.frequent_gaps if self.gaps is not None else True
-        same = True if not self.having(Role.GAPS, number) else None if frequent is None else False
+        same: bool | None = not self.having(Role.GAPS, number)
+        if not same and frequent is None:
+            same = None  # only the run can tell
         return Batch(self.sizes[number], not self.having(Role.MODEL, number), same, frequent)
 
     @property

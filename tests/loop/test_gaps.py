@@ -5,25 +5,12 @@ import numpy as np
 import pytest
 
 import jkf
-from jkf._loop import routes
 from jkf._loop.gaps import KnownGaps
 from jkf._loop.plan import Layout
 from tests import reference
 from tests.cases import NAN, build, close, noise, plain_spec, slope
 
 SPEC = plain_spec(n=2, m=1)
-
-
-@pytest.fixture
-def plans(monkeypatch):
-    chosen, carry_out = [], routes._carry_out
-
-    def noting(route, plan, inputs):
-        chosen.append(plan)
-        return carry_out(route, plan, inputs)
-
-    monkeypatch.setattr(routes, "_carry_out", noting)
-    return chosen
 
 
 def with_gaps(*places, shape=(17, 203, 1)):

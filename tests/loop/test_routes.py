@@ -6,27 +6,12 @@ import numpy as np
 import pytest
 
 import jkf
-from jkf._loop import planned, routes
 from jkf._loop.plan import Layout
 from tests import reference
 from tests.cases import NAN, build, close, full_spec, noise, plain_spec, series, slope
 
 LANES, STACKED, ENTRIES = Layout.LANES, Layout.STACKED, Layout.ENTRIES
 slow = pytest.mark.slow
-
-
-@pytest.fixture
-def plans(device, monkeypatch):
-    """The plans that were lowered, as for this device."""
-    chosen, carry_out = [], routes._carry_out
-
-    def noting(route, plan, inputs):
-        chosen.append(plan)
-        return carry_out(route, plan, inputs)
-
-    monkeypatch.setattr(routes, "_carry_out", noting)
-    monkeypatch.setattr(planned, "run_on", lambda _, *rest: routes.run_on(device, *rest))
-    return chosen
 
 
 def batch_of(kind, count, n):
