@@ -17,7 +17,7 @@ from jkf._loop.padding import Padded
 from jkf._loop.progress import someone_is_watching
 from jkf._model import data
 from jkf._model.nonlinear import DiscreteModel
-from jkf._model.placing import holds_a_key, is_at_hand, is_eager
+from jkf._model.placing import holds_a_key, is_at_hand, is_eager, is_traced
 from jkf._model.results import result
 from jkf._types import Numeric
 
@@ -80,8 +80,7 @@ class Request(NamedTuple):
         # The gaps are known only if one fit takes all of `y` in its own shape.
         if several or arguments.batch_shape != arguments.y.shape[:-2]:
             arguments = arguments._replace(gaps=None)
-        traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
-        if progress and (several or traced):
+        if progress and (several or is_traced(arguments)):
             raise ValueError("progress=True needs a single fit outside jit, vmap and grad.")
         shown = someone_is_watching() if progress is None else progress
         return Request(arguments, bool(independent), shown)

@@ -6,6 +6,7 @@ Between bursts it moves the progress bar, and hears Ctrl-C. Where they end chang
 import math
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -18,9 +19,9 @@ from jkf._fit.evaluation import NONE_DROPPED, Answer, Question, Route, answer
 from jkf._fit.evaluator import Answering
 from jkf._fit.objective import Objective
 from jkf._fit.progress import Tick
-from jkf._fit.restarts import Found, find
+from jkf._fit.restarts import Found, traced_search
 from jkf._fit.status import FitStatus
-from jkf._fit.task import Search, Settings, Task
+from jkf._fit.task import Settings, Task
 from jkf._linalg import flow
 from jkf._loop import jaxprs, memory
 from jkf._loop.job import Job
@@ -77,11 +78,7 @@ class _Burst(NamedTuple):
     found: Found
 
 
-def _traced_search(settings: Settings, task: Task) -> Found:
-    return find(Search(task, settings, _Asking(), task.objective.count), task.objective.start)
-
-
-_search = jax.jit(_traced_search, static_argnums=0)
+_search = jax.jit(partial(traced_search, losses=_Asking()), static_argnums=0)
 
 
 class _Machine(NamedTuple):

@@ -14,7 +14,7 @@ from jkf._fit.arithmetic import run_now
 from jkf._fit.batches import Request
 from jkf._fit.bursts import Runner, blank_memory
 from jkf._fit.descent import compile_lbfgs
-from jkf._fit.driver import in_one_go, in_one_type, result_of, with_data
+from jkf._fit.driver import in_one_go, in_type_of, result_of, with_data
 from jkf._fit.evaluation import Route
 from jkf._fit.evaluator import Alone, Evaluator, compiled_already
 from jkf._fit.objective import Series
@@ -47,7 +47,7 @@ class _Begun(NamedTuple):
 
 
 def _begin(task: Task, arguments: Arguments) -> _Begun:
-    arguments = in_one_type(task, arguments)
+    arguments = in_type_of(task, arguments)
     task = with_data(task, arguments.model, Series.pooled(arguments))
     return _Begun(task, task.objective.start, task.objective.count)
 

@@ -9,21 +9,17 @@ from jax import lax
 
 from jkf._fit.batches import Request, for_each_fit
 from jkf._fit.objective import Series
-from jkf._fit.restarts import Found, find
+from jkf._fit.restarts import Found, traced_search
 from jkf._fit.result import FitResult
-from jkf._fit.task import Search, Settings, Task
+from jkf._fit.task import Settings, Task
 from jkf._inference.arguments import Arguments
 from jkf._inference.running import structure_of
-from jkf._inference.series import in_one_dtype
+from jkf._inference.series import in_one_type
 from jkf._loop.job import Job
 from jkf._loop.plan import FEWEST_FITS, fits_in_a_tile
 from jkf._loop.solvers import batched_in_turn
 from jkf._model.nonlinear import DiscreteModel
-
-
-def _traced_search(settings: Settings, task: Task) -> Found:
-    objective = task.objective
-    return find(Search(task, settings, objective, objective.count), objective.start)
+from jkf._types import ABSENT
 
 
 def result_of(task: Task, found: Found) -> FitResult:
@@ -48,11 +44,11 @@ def with_data(task: Task, model: DiscreteModel | None, series: Series) -> Task:
     return task._replace(objective=objective)
 
 
-def in_one_type(task: Task, arguments: Arguments) -> Arguments:
-    own = task.objective.fields is None
-    subject = task.objective.params if own else arguments.model
-    model, _, y, u = in_one_dtype(subject, None, arguments.y, arguments.u)
-    return arguments._replace(model=None if own else model, y=y, u=u)  # type: ignore[arg-type]
+def in_type_of(task: Task, arguments: Arguments) -> Arguments:
+    """A task with parameters of its own has no model, and its data follow those."""
+    if task.objective.fields is not None:
+        return in_one_type(arguments)
+    return in_one_type(arguments._replace(model=task.objective.params))._replace(model=ABSENT)
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -66,11 +62,11 @@ def _compiled(
         start = task.objective.start
         structure = structure_of(Arguments(task.objective.model(start), series.y))
         tile = partial(fits_in_a_tile, structure, len(start), many) if series.y.ndim == 2 else None
-        search = partial(_traced_search, settings)
+        search = partial(traced_search, settings)
         found = batched_in_turn(search, lax.stop_gradient(task), kernel=False, tile=tile)
         return result_of(task, found)
 
-    return for_each_fit(one, in_one_type(task, arguments), task, independent)
+    return for_each_fit(one, in_type_of(task, arguments), task, independent)
 
 
 def in_one_go(settings: Settings, task: Task, request: Request) -> FitResult:

@@ -15,18 +15,22 @@ import numpy as np
 from jax import Array, lax
 
 from jkf._fit import progress as bars
+from jkf._fit.arithmetic import arithmetic_of, run_now
 from jkf._fit.batches import Request, for_each_fit
 from jkf._fit.descent import Path
+from jkf._fit.evaluation import Route
+from jkf._fit.evaluator import Evaluator
 from jkf._fit.objective import Objective, Series
-from jkf._fit.probing import first_spacing, precision
+from jkf._fit.probing import DENSE_UP_TO, first_spacing, precision
 from jkf._fit.result import FitResult, conclude
 from jkf._fit.search import Outcome
 from jkf._fit.status import FitStatus, first_that_holds
 from jkf._fit.structures import FieldStructure, Free, FreeFields, read_free
 from jkf._fit.survey import survey
+from jkf._fit.task import Losses
 from jkf._inference.arguments import Arguments, read_form
 from jkf._inference.likelihood import run_likelihood
-from jkf._inference.series import in_one_dtype
+from jkf._inference.series import in_one_type
 from jkf._inference.smoothing import run_smoother
 from jkf._linalg import flow
 from jkf._linalg.factor import ldl
@@ -138,41 +142,39 @@ def _iterate(settings: _Settings, series: Series, start: _Climb, until: Array | 
     return flow.while_loop(lambda last: last.go_on & (last.path.steps < until), step, start)
 
 
-def _at_the_top(
-    settings: _Settings, guess: Model, series: Series, end: _Climb
-) -> tuple[Objective, Path]:
-    free, path = settings.free, end.path
-    model = guess._with(**{name: vars(end.best)[name] for name in free.names})
-    objective = Objective(free.start(end.best), model, series, None, free, settings.form)
-    return objective, path._replace(x=objective.start, steps=jnp.maximum(path.steps, 0)).padded()
+class _Top(NamedTuple):
+    """Where the steps ended, as a point of a search by gradient."""
+
+    objective: Objective
+    path: Path
+
+    @staticmethod
+    def of(settings: _Settings, guess: Model, series: Series, end: _Climb) -> "_Top":
+        free, steps = settings.free, jnp.maximum(end.path.steps, 0)
+        model = guess._with(**{name: vars(end.best)[name] for name in free.names})
+        objective = Objective(free.start(end.best), model, series, None, free, settings.form)
+        return _Top(objective, end.path._replace(x=objective.start, steps=steps).padded())
 
 
-def _judge(objective: Objective, path: Path, most: int) -> Outcome:
+def _judge(losses: Losses, path: Path, most: int) -> Outcome:
     """EM crawls on a plateau as it does at the top, so the curvature gives the verdict."""
-    x = path.x
-    movable = jnp.ones(len(x), bool)
-    shape = survey(objective.loss_and_gradient, x, first_spacing(x), movable)
+    x, xp = path.x, arithmetic_of(path.x)
+    movable = xp.ones(len(x), bool)
+    shape = survey(losses.loss_and_gradient, x, first_spacing(x), movable)
     status = first_that_holds(
-        (path.value == jnp.inf, FitStatus.BAD_START),
+        (path.value == np.inf, FitStatus.BAD_START),
         ((shape.promise < 1e-3 + precision(x).enough) & ~shape.saddle, FitStatus.CONVERGED),
         (path.steps >= most, FitStatus.MAX_STEPS),
         otherwise=FitStatus.STALLED,
     )
-    return Outcome(status, path, shape, jnp.array(True), ~movable)
+    return Outcome(status, path, shape, xp.bool_(True), ~movable)
 
 
-def _result(settings: _Settings, guess: Model, series: Series, end: _Climb) -> FitResult:
-    objective, path = _at_the_top(settings, guess, series, end)
-    outcome = _judge(lax.stop_gradient(objective), path, settings.most)
+def _result(objective: Objective, outcome: Outcome, guess: Model) -> FitResult:
     out, model = FitResult._of(objective, outcome, guess, "EM"), objective.given
     # The values are EM's own, and only the derivatives come by way of the free numbers.
     exact = {k: vars(model)[k] + (v - lax.stop_gradient(v)) for k, v in out.params.items()}
     return dataclasses.replace(out, model=model._with(**exact), params=exact)
-
-
-def _in_one_dtype(arguments: Arguments) -> Arguments:
-    model, _, y, u = in_one_dtype(arguments.model, None, arguments.y, arguments.u)
-    return arguments._replace(model=model, y=y, u=u)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -180,13 +182,14 @@ def _compiled(settings: _Settings, independent: bool, _: None, arguments: Argume
     def one(guess: Model, series: Series, _: None) -> FitResult:
         fixed, start = lax.stop_gradient((series, _Climb.before(guess, settings.most)))
         end = _iterate(settings, fixed, start, settings.most)
-        return _result(settings, guess, series, end)
+        objective, path = _Top.of(settings, guess, series, end)
+        return _result(objective, _judge(lax.stop_gradient(objective), path, settings.most), guess)
 
-    return for_each_fit(one, _in_one_dtype(arguments), None, independent)
+    return for_each_fit(one, in_one_type(arguments), None, independent)
 
 
 def _begin(most: int, arguments: Arguments) -> tuple[Series, _Climb]:
-    arguments = _in_one_dtype(arguments)
+    arguments = in_one_type(arguments)
     return Series.pooled(arguments), _Climb.before(cast(Model, arguments.model), most)
 
 
@@ -199,7 +202,15 @@ def _on_host(settings: _Settings, request: Request) -> FitResult:
             climb = _iterate(settings, series, climb, steps + _STEPS_BETWEEN_TICKS)
             steps, before = int(climb.path.steps), steps
             tick(-np.asarray(climb.path.value), max(steps - before, 0))  # type: ignore[arg-type]
-    return trimmed(compiled(Job(_result, settings), False)(guess, series, climb))
+    objective, path = run_now(Job(_Top.of, settings), guess, series, climb)
+    if len(path.x) > DENSE_UP_TO:
+        outcome = run_now(Job(_judge, most=settings.most), objective, path)
+    else:  # by the program that the standard errors call too
+        evaluator = Evaluator(objective, Route.of(objective, guess))
+        with np.errstate(all="ignore"):
+            path = jax.tree.map(lambda own: np.asarray(own)[()], path)
+            outcome = _judge(evaluator, path, settings.most)
+    return trimmed(run_now(_result, objective, outcome, guess))
 
 
 def _check_free(model: Model, free: dict[str, FieldStructure]) -> None:

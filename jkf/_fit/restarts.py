@@ -17,7 +17,7 @@ from jkf._fit.optimizer import Constraints
 from jkf._fit.probing import DENSE_UP_TO
 from jkf._fit.search import Outcome, enough, minimize
 from jkf._fit.status import FitStatus
-from jkf._fit.task import Search
+from jkf._fit.task import Losses, Search, Settings, Task
 from jkf._linalg import flow
 from jkf._linalg.products import entry, eps, identity
 from jkf._linalg.solve import first_largest
@@ -156,3 +156,9 @@ def find(search: Search, x: Array) -> Found:
     if optimizer is not None:
         movable = Constraints(optimizer, objective.params).movable(x, search.settings.max_steps)
     return Found(_best_of_starts(search, x, movable), movable)
+
+
+def traced_search(settings: Settings, task: Task, losses: Losses | None = None) -> Found:
+    """From the objective's start. `losses` may stand in for the objective's own."""
+    objective = task.objective
+    return find(Search(task, settings, losses or objective, objective.count), objective.start)

@@ -223,7 +223,7 @@ def warm_up(
     gap = np.full(y.shape, np.nan, y.dtype if y.dtype.kind == "f" else model._dtype)
     with warnings.catch_warnings(action="ignore", category=FilterWarning):
         first = init(model, form=form)
-        # The first step may widen the state's type, or give it batch axes.
+        # The first step of each kind may widen the state's type, or give it batch axes.
         for state in (first, predict(model, first, u)):
             for reading in (None, gap, gap):
                 state, seen = update(model, state, reading, u, gate=gate)

@@ -25,7 +25,7 @@ from jkf._loop.whole import UNOPTIMIZED
 from jkf._model.base import BaseModel
 from jkf._model.linear import Model
 from jkf._model.nonlinear import DiscreteModel
-from jkf._model.placing import is_at_hand
+from jkf._model.placing import ArrayType, blank, is_at_hand, type_of
 from jkf._model.shapes import PerStep
 from jkf._model.status import all_known_ok
 from jkf._passes.problem import Problem, by_plan
@@ -80,7 +80,7 @@ def padded(
     if pads_time:
         arguments = arguments._replace(length=cast(Array, np.int32(arguments.y.shape[-2])))
     leaves, tree = jax.tree.flatten(arguments)
-    types = tuple((a.shape, a.dtype, getattr(a, "weak_type", False)) for a in leaves)
+    types = tuple(map(type_of, leaves))
     return _padded_types(call, tree, types, cuts_batch, passes)._replace(leaves=leaves)
 
 
@@ -88,12 +88,11 @@ def padded(
 def _padded_types(
     call: Hashable,
     tree: jax.tree_util.PyTreeDef,
-    types: tuple[tuple[tuple[int, ...], np.dtype, bool], ...],
+    types: tuple[ArrayType, ...],
     cuts_batch: bool,
     passes: int,
 ) -> Padded:
-    blanks = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in types]
-    arguments: Arguments = jax.tree.unflatten(tree, blanks)
+    arguments: Arguments = jax.tree.unflatten(tree, map(blank, types))
     model, y, u, state, gate, gain, gaps, length, *_ = arguments
     pads_time = length is not None
     whole, structure = arguments.batch_shape, structure_of(arguments)

@@ -41,6 +41,12 @@ def in_one_dtype(model: PyTree, state: State | None, *series: PyTree) -> tuple[P
     return *jax.tree.map(convert_floats, (model, state)), *jax.tree.map(convert, series)
 
 
+def in_one_type(arguments: Arguments) -> Arguments:
+    """The same for a model and its data alone."""
+    model, _, y, u = in_one_dtype(arguments.model, None, arguments.y, arguments.u)
+    return arguments._replace(model=model, y=y, u=u)
+
+
 def pose(
     model: DiscreteModel,
     y: Array,

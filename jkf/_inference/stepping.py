@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array, ShapeDtypeStruct
+from jax import Array
 from jaxtyping import PyTree
 
 from jkf._inference.state import State
@@ -17,7 +17,7 @@ from jkf._loop.in_python import Step, Untranslatable, translated
 from jkf._loop.inline import with_plain_operations
 from jkf._model.dtypes import Numbers, common_dtype
 from jkf._model.nonlinear import DiscreteModel, FixedModel
-from jkf._model.placing import holds_a_key, is_at_hand, is_eager
+from jkf._model.placing import ArrayType, blank, holds_a_key, is_at_hand, is_eager, type_of
 
 _MOST_NUMBERS = 2000
 """In a model. With more, it holds a network or a batch."""
@@ -54,19 +54,11 @@ class _Translation(NamedTuple):
     seen: Packing | None
 
 
-_Type = tuple[tuple[int, ...], np.dtype, bool]
-"""A shape, a dtype, and whether that is weak."""
-
-
-def _type(array: Numbers) -> _Type:
-    return array.shape, array.dtype, getattr(array, "weak_type", False)
-
-
 class _Kind(NamedTuple):
     """The structure and types of a model."""
 
     tree: jax.tree_util.PyTreeDef
-    types: tuple[_Type, ...]
+    types: tuple[ArrayType, ...]
 
 
 class _Call(NamedTuple):
@@ -75,14 +67,11 @@ class _Call(NamedTuple):
     step: OneStep
     state: Packing
     x64: bool
-    reading: tuple[_Type | None, ...]
+    reading: tuple[ArrayType | None, ...]
 
 
 @functools.lru_cache(256)
 def _translation(kind: _Kind, call: _Call) -> _Translation | None:
-    def blank(own: _Type) -> ShapeDtypeStruct:
-        return ShapeDtypeStruct(own[0], own[1], weak_type=own[2])
-
     model = jax.tree.unflatten(kind.tree, map(blank, kind.types))
     reading = Reading(*(own and blank(own) for own in call.reading))  # type: ignore[arg-type]
     is_batch = model._is_batch or any(own is not None and own.ndim > 1 for own in reading)
@@ -142,7 +131,7 @@ def _read(model: DiscreteModel) -> _Model | None:
         return None
     if isinstance(model, FixedModel) and holds_a_key(leaves):
         return None
-    found = _Model(_Kind(tree, tuple(map(_type, leaves))), as_scalars(leaves), {})
+    found = _Model(_Kind(tree, tuple(map(type_of, leaves))), as_scalars(leaves), {})
     if not any(isinstance(leaf, np.ndarray) for leaf in leaves):
         _models[model] = found
     return found
@@ -160,7 +149,7 @@ def in_python(
             return None
         packing = Packing.of(state)
     given = [own for own in reading if own is not None]
-    types = tuple([None if own is None else _type(own) for own in reading])
+    types = tuple([None if own is None else type_of(own) for own in reading])
     call = step, packing, jax.config.jax_enable_x64, types  # type: ignore[attr-defined]
     if (prepared := known.steps.get(call) or known.prepare(_Call(*call))) is None:
         return None

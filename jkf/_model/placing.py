@@ -20,6 +20,10 @@ def is_covered() -> bool:
     return jax.__version_info__[:2] in COVERED_VERSIONS
 
 
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def is_eager(tree: PyTree = None) -> bool:
     """Whether a call on these arguments runs now, under no transformation.
 
@@ -29,7 +33,7 @@ def is_eager(tree: PyTree = None) -> bool:
         return False
     if jax.config.jax_debug_nans or jax.config.jax_debug_infs:  # type: ignore[attr-defined]
         return False
-    return tree is None or not any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+    return tree is None or not is_traced(tree)
 
 
 def is_at_hand(tree: PyTree = None) -> bool:
@@ -49,7 +53,19 @@ def holds_a_key(tree: PyTree) -> bool:
     return any(jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) for leaf in jax.tree.leaves(tree))
 
 
-_type_of = functools.lru_cache(1024)(ShapedArray)
+ArrayType = tuple[tuple[int, ...], np.dtype, bool]
+"""A shape, a dtype, and whether that is weak. It is quicker to hash than JAX's own."""
+
+
+def type_of(array: Array | np.ndarray) -> ArrayType:
+    return array.shape, array.dtype, getattr(array, "weak_type", False)
+
+
+def blank(own: ArrayType) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(own[0], own[1], weak_type=own[2])
+
+
+_shaped = functools.lru_cache(1024)(ShapedArray)
 
 
 @functools.cache
@@ -68,6 +84,6 @@ def as_jax(arrays: Sequence[np.ndarray]) -> list[Array]:
     put, devices = xla_client.batched_device_put, jax.local_devices()[:1]
     sharding = _whole_on(devices[0])
     return [
-        put(_type_of(a.shape, a.dtype), sharding, [a], devices, committed=False, enable_x64=True)
+        put(_shaped(a.shape, a.dtype), sharding, [a], devices, committed=False, enable_x64=True)
         for a in arrays
     ]

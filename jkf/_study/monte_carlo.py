@@ -8,7 +8,6 @@ from collections.abc import Callable
 import jax
 import numpy as np
 from jax import Array
-from jax.core import Tracer
 from jax.experimental import multihost_utils
 from jaxtyping import PyTree
 
@@ -16,6 +15,7 @@ from jkf._loop.progress import progress_bar, someone_is_watching
 from jkf._model.arrays import as_count, concrete
 from jkf._model.data import warn_of_rounding
 from jkf._model.nonlinear import DiscreteModel
+from jkf._model.placing import is_traced
 from jkf._model.shapes import FieldLike
 from jkf._model.status import EXPLANATIONS, Status, warn
 from jkf._study.blocks import added, block_total, usable_mesh
@@ -108,7 +108,7 @@ def monte_carlo(
         raise ValueError(f"chunk must be at most 2**31, but it is {chunk}.")
 
     rounds = _ROUNDS_IN_A_BLOCK
-    if any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(design)):
+    if is_traced(design):
         if checkpoint is not None or progress:
             raise ValueError("checkpoint and progress need a study outside jit, vmap and grad.")
         rounds, progress = math.ceil(runs / devices / chunk), False
