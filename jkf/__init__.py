@@ -6,6 +6,7 @@ from jkf._fit.fitting import fit, fit_params
 from jkf._fit.result import FitResult
 from jkf._fit.status import FitStatus
 from jkf._fit.structures import covariance, positive
+from jkf._fit.trainable import trainable
 from jkf._inference.explaining import Explanation, explain
 from jkf._inference.filtering import FilterResult, filter
 from jkf._inference.forecasting import Forecast, forecast
@@ -32,6 +33,8 @@ from jkf._systems.analysis import Analysis, analyze
 from jkf._systems.bucy import BucyResult, kalman_bucy
 from jkf._systems.covariances import covariance_at, stationary_covariance
 from jkf._systems.steady import SteadyState, steady_state
+from jkf._tune.result import TuneResult
+from jkf._tune.tune import tune
 
 __all__ = [
     "Analysis",
@@ -53,6 +56,7 @@ __all__ = [
     "Status",
     "SteadyState",
     "Study",
+    "TuneResult",
     "UpdateResult",
     "analyze",
     "covariance",
@@ -84,6 +88,8 @@ __all__ = [
     "stack",
     "stationary_covariance",
     "steady_state",
+    "trainable",
+    "tune",
     "update",
     "warm_up",
 ]

@@ -18,20 +18,10 @@ from jkf._loop.progress import someone_is_watching
 from jkf._model import data
 from jkf._model.nonlinear import DiscreteModel
 from jkf._model.placing import holds_a_key, is_at_hand, is_eager, is_traced
-from jkf._model.results import result
+from jkf._model.stacking import Shared
 from jkf._types import Numeric
 
 _PASSES_IN_A_FIT = 50
-
-
-@result
-class _Shared:
-    """Arrays without batch axes. `shard_map` must be handed them: it cannot close over them."""
-
-    tree: PyTree
-
-    def _ranks(self) -> list[int]:
-        return [leaf.ndim for leaf in jax.tree.leaves(self.tree)]
 
 
 def for_each_fit(
@@ -42,19 +32,31 @@ def for_each_fit(
 ) -> FitResult:
     """`one(model, series, shared)` on all the series at once, or on each alone."""
     model, y, u = arguments.model, arguments.y, arguments.u
-    if not independent and (model is None or not model.batch_shape):
+    if not independent and (model is None or not model._is_stack):
         return one(model, Series.pooled(arguments), shared)
+
+    def alone(model: PyTree, y: Array, u: Array, observed: Array, shared: Shared) -> FitResult:
+        length, own = shared.tree
+        return one(model, Series(y, u, length, observed=observed), own)
+
     return over_batch(
-        lambda model, y, u, shared: one(model, Series(y, u, shared.tree[0]), shared.tree[1]),
+        alone,
         model=(model, None),
         y=(y, 2),
         u=(u, 2),
-        shared=(_Shared((arguments.length, shared)), None),
+        observed=(arguments.observed, 2),
+        shared=(Shared((arguments.length, shared)), None),
     )
 
 
 def _per_step_fields(fit: FitResult) -> list[Array]:
     return [vars(fit.model)[name] for name in fit.model.varying]
+
+
+def read_progress(progress: bool | None, several: bool, arrays: PyTree) -> bool:
+    if progress and (several or is_traced(arrays)):
+        raise ValueError("progress=True needs a single fit outside jit, vmap and grad.")
+    return someone_is_watching() if progress is None else progress
 
 
 class Request(NamedTuple):
@@ -71,19 +73,17 @@ class Request(NamedTuple):
         model: DiscreteModel,
         y: Numeric,
         u: Numeric | None,
+        mask: Numeric | None,
         independent: bool,
         progress: bool | None,
     ) -> "Request":
-        arguments = read_arguments(model, y, u)
-        data.refuse_unfittable(arguments.y)
-        several = bool(independent or model.batch_shape)
+        arguments = read_arguments(model, y, u, mask=mask)
+        data.refuse_unfittable(arguments.y, arguments.observed)
+        several = bool(independent or model._is_stack)
         # The gaps are known only if one fit takes all of `y` in its own shape.
         if several or arguments.batch_shape != arguments.y.shape[:-2]:
             arguments = arguments._replace(gaps=None)
-        if progress and (several or is_traced(arguments)):
-            raise ValueError("progress=True needs a single fit outside jit, vmap and grad.")
-        shown = someone_is_watching() if progress is None else progress
-        return Request(arguments, bool(independent), shown)
+        return Request(arguments, bool(independent), read_progress(progress, several, arguments))
 
     @property
     def fits(self) -> tuple[int, ...]:
@@ -91,13 +91,19 @@ class Request(NamedTuple):
         model, y, u, *_ = self.arguments
         if self.built:
             return batch_shape(y=(y, 2), u=(u, 2)) if self.independent else ()
-        return self.arguments.batch_shape if self.independent or model._is_batch else ()
+        return self.arguments.batch_shape if self.independent or model._is_stack else ()
+
+    @property
+    def pooled_series(self) -> int:
+        """How many one fit takes along the first batch axis, or 0 without such an axis."""
+        batch = () if self.fits else self.arguments.batch_shape
+        return batch[0] if batch else 0
 
     def is_single_and_eager(self, task: PyTree) -> bool:
         return not self.fits and is_eager((self.arguments, task))
 
     def _can_pad(self, task: PyTree) -> bool:
-        is_batch = self.built and self.arguments.model._is_batch
+        is_batch = (self.built or not self.fits) and self.arguments.model._is_batch
         return not is_batch and is_at_hand((self.arguments, task))
 
     def _padded(self, call: Hashable) -> Padded:

@@ -15,7 +15,16 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import PyTree
 
-from jkf._fit.evaluation import NONE_DROPPED, Answer, Question, Route, answer
+from jkf._fit.evaluation import (
+    GRADIENT,
+    HELD_OUT,
+    NONE_DROPPED,
+    VALUE,
+    Answer,
+    Question,
+    Route,
+    answer,
+)
 from jkf._fit.evaluator import Answering
 from jkf._fit.objective import Objective
 from jkf._fit.progress import Tick
@@ -28,7 +37,7 @@ from jkf._loop.job import Job
 from jkf._loop.memory import Memory
 from jkf._loop.resumable import Paused, Resumable, ask
 from jkf._loop.whole import compiled
-from jkf._types import Flag, Index
+from jkf._types import Index
 
 _SECONDS_IN_A_BURST = 0.2
 _MOST_EVALUATIONS = 2**31 - 1
@@ -37,15 +46,18 @@ _MOST_EVALUATIONS = 2**31 - 1
 class _Asking:
     """The `Losses` of a search that leaves them to the loop around it."""
 
-    def _asked(self, x: Array, wants_gradient: bool) -> list[Array]:
-        return ask([x, jnp.array(wants_gradient)], like=[x[0], x])
+    def _asked(self, x: Array, wants: int) -> list[Array]:
+        return ask([x, jnp.int32(wants)], like=[x[0], x])
 
     def loss(self, x: Array) -> Array:
-        return self._asked(x, False)[0]
+        return self._asked(x, VALUE)[0]
 
     def loss_and_gradient(self, x: Array) -> tuple[Array, Array]:
-        value, gradient = self._asked(x, True)
+        value, gradient = self._asked(x, GRADIENT)
         return value, gradient
+
+    def held_out_loss(self, x: Array) -> Array:
+        return self._asked(x, HELD_OUT)[0]
 
 
 class _Report(NamedTuple):
@@ -156,10 +168,10 @@ class Runner(NamedTuple):
         self,
         evaluations: int,
         x: Array,
-        wants_gradient: Flag = False,
+        wants: Index = VALUE,
         dropped: Index = NONE_DROPPED,
     ) -> _Order:
-        order: PyTree = np.int32(evaluations), x, np.bool_(wants_gradient), np.int32(dropped)
+        order: PyTree = np.int32(evaluations), x, np.int32(wants), np.int32(dropped)
         return _Order(order[0], Question(*order[1:]))
 
     def lowered(self, route: Route) -> jax.stages.Lowered:

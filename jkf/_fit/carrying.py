@@ -16,9 +16,8 @@ from jkf._fit.bursts import Runner, blank_memory
 from jkf._fit.descent import compile_lbfgs
 from jkf._fit.driver import in_one_go, in_type_of, result_of, with_data
 from jkf._fit.evaluation import Route
-from jkf._fit.evaluator import Alone, Evaluator, compiled_already
-from jkf._fit.objective import Series
-from jkf._fit.probing import DENSE_UP_TO
+from jkf._fit.evaluator import Alone, Answering, Evaluator, compiled_already
+from jkf._fit.objective import Objective, Series
 from jkf._fit.progress import Tick
 from jkf._fit.restarts import Found, find
 from jkf._fit.result import FitResult
@@ -52,14 +51,21 @@ def _begin(task: Task, arguments: Arguments) -> _Begun:
     return _Begun(task, task.objective.start, task.objective.count)
 
 
-class _Fit(NamedTuple):
+class Searched(NamedTuple):
+    found: Found
+    answering: Callable[[Objective], Answering] | None = None
+    """The search's own program, if that holds the likelihood."""
+
+
+class Running(NamedTuple):
+    """One search that runs now."""
+
     settings: Settings
     task: Task
     x: Array
     observed: Array
     model: DiscreteModel
     route: Route
-    trimmed: Callable[[FitResult], FitResult]
 
     @property
     def size(self) -> tuple[Structure, int]:
@@ -67,20 +73,12 @@ class _Fit(NamedTuple):
         y = self.task.objective.series.y
         return structure_of(Arguments(self.model, y)), math.prod(y.shape[:-2])
 
-    def compile_beside(self, large: jax.stages.Lowered, small: Callable[[], object]) -> None:
-        """While one core compiles the likelihood, the other runs the small programs on blanks."""
-        with cores.compiling(large):
-            small()
-            blank = Found(Outcome.before(self.x, self.settings.max_steps), self.x == self.x)
-            fit = run_now(result_of, self.task, blank)
-            if len(self.x) <= _MOST_NUMBERS_AHEAD and cores.count() > 1:
-                compile_errors(fit._optimum, self.model)
-
-    def on_host(self, is_new: bool, tick: Tick) -> FitResult:
+    def _on_host(self, beside: Callable[[], object] | None, tick: Tick) -> Searched:
         objective = self.task.objective
-        if is_new:
-            likelihood = Alone(self.route, objective).lowered(self.x)
-            self.compile_beside(likelihood, partial(compile_lbfgs, self.x))
+        if beside is not None:
+            with cores.compiling(Alone(self.route, objective).lowered(self.x)):
+                compile_lbfgs(self.x)
+                beside()
         evaluator = Evaluator(objective, self.route, tick)
         search = Search(self.task, self.settings, evaluator, self.observed)
         with np.errstate(all="ignore"):
@@ -88,18 +86,36 @@ class _Fit(NamedTuple):
             if evaluator.has_skipped and found.outcome.status != FitStatus.CONVERGED:
                 evaluator.take_care()
                 found = find(search, self.x)
-        return self.trimmed(run_now(result_of, self.task, found))
+        return Searched(found)
 
-    def in_bursts(self, is_new: bool, tick: Tick) -> FitResult:
+    def _in_bursts(self, beside: Callable[[], object] | None, tick: Tick) -> Searched:
         blank = run_now(Job(blank_memory, self.settings), self.task)
         runner, (structure, series) = Runner(self.settings, self.task, blank, self.x), self.size
-        if is_new:
-            self.compile_beside(runner.lowered(self.route), lambda: None)
+        if beside is not None:
+            with cores.compiling(runner.lowered(self.route)):
+                beside()
         cost = series * structure.steps * plan.cost_of_a_step(structure, shares_gains=False)
         route, found = runner.run(self.route, math.ceil(_LONGEST_FIRST_BURST / cost), tick)
-        fit = self.trimmed(run_now(result_of, self.task, found))
-        compiled_already[fit._objective] = partial(runner.answering, route)
-        return fit
+        return Searched(found, partial(runner.answering, route))
+
+    def search(
+        self,
+        progress: bool,
+        conclude: Callable[[Found], object],
+        described: Callable[[float], str] = bars.as_likelihood,
+    ) -> Searched:
+        """While one core compiles the loss, the other compiles `conclude`, by a run on blanks."""
+        settings, task, x = self.settings, self.task, self.x
+        leaves, tree = jax.tree.flatten(task)
+        record = record_of((settings, self.route, tree, *((a.shape, a.dtype) for a in leaves)))
+        is_new, record.calls = record.calls == 0, record.calls + 1
+        beside = partial(conclude, Found(Outcome.before(x, settings), x == x)) if is_new else None
+        is_plain = (
+            task.optimizer is None and settings.starts == 1 and len(x) <= settings.dense_up_to
+        )
+        on_host = is_plain and plan.searches_on_host(*self.size, len(x), record.calls)
+        with bars.showing(progress, "evaluations", described) as tick:
+            return (self._on_host if on_host else self._in_bursts)(beside, tick)
 
 
 def carry_out(settings: Settings, task: Task, request: Request) -> FitResult:
@@ -109,13 +125,16 @@ def carry_out(settings: Settings, task: Task, request: Request) -> FitResult:
     arguments, trimmed = request.single(task)
     task, *numbers = run_now(_begin, task, arguments)
     x, observed = (cast(Array, np.asarray(own)[()]) for own in numbers)
-    route = Route.of(task.objective, arguments.model)
-    fit = _Fit(settings, task, x, observed, arguments.model, route, trimmed)
+    model = arguments.model
 
-    leaves, tree = jax.tree.flatten(task)
-    record = record_of((settings, route, tree, *((a.shape, a.dtype) for a in leaves)))
-    is_new, record.calls = record.calls == 0, record.calls + 1
-    is_plain = task.optimizer is None and settings.starts == 1 and len(x) <= DENSE_UP_TO
-    on_host = is_plain and plan.searches_on_host(*fit.size, len(x), record.calls)
-    with bars.showing(request.progress, "evaluations") as tick:
-        return (fit.on_host if on_host else fit.in_bursts)(is_new, tick)
+    def compile_the_rest(blank: Found) -> None:
+        fit = run_now(result_of, task, blank)
+        if len(x) <= _MOST_NUMBERS_AHEAD and cores.count() > 1:
+            compile_errors(fit._optimum, model)
+
+    running = Running(settings, task, x, observed, model, Route.of(task.objective, model))
+    found, answering = running.search(request.progress, compile_the_rest)
+    fit = trimmed(run_now(result_of, task, found))
+    if answering is not None:
+        compiled_already[fit._objective] = answering
+    return fit

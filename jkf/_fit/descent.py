@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
@@ -12,30 +11,11 @@ from jaxtyping import PyTree
 
 from jkf._fit.arithmetic import arithmetic_of, run_now
 from jkf._fit.line_search import line_search
+from jkf._fit.path import Path, watched
 from jkf._fit.probing import Shape, precision
 from jkf._fit.task import Search
 from jkf._linalg import flow
 from jkf._loop.job import Job
-
-
-class Path(NamedTuple):
-    """The best point so far, and the loss after each step."""
-
-    x: Array
-    value: Array
-    steps: Array
-    history: Array
-
-    def then(self, x: Array, value: Array, shown: Array | None = None) -> "Path":
-        """A step beyond the last place may take that place, which `padded` then puts right."""
-        shown, xp = value if shown is None else shown, arithmetic_of(value)
-        return Path(x, value, self.steps + 1, xp.with_row(self.history, self.steps + 1, shown))
-
-    def padded(self) -> "Path":
-        """With the final value from the last step on."""
-        xp = arithmetic_of(self.history)
-        before = xp.arange(len(self.history), dtype=np.int32) < self.steps
-        return self._replace(history=xp.where(before, self.history, self.value))
 
 
 class _Descent(NamedTuple):
@@ -45,6 +25,13 @@ class _Descent(NamedTuple):
     """The point, in the optimiser's coordinates."""
     gradient: Array
     state: optax.OptState
+
+
+class _Slope(NamedTuple):
+    """At the optimiser's own point, which need not be the best."""
+
+    value: Array
+    gradient: Array
 
 
 def _no_memory(z: Array) -> optax.OptState:
@@ -87,7 +74,9 @@ def by_lbfgs(search: Search, path: Path, shape: Shape, until: Array) -> Path:
         found = line_search(local, last.z, last.path.value, last.gradient, downhill, shape.noise)
         z, gain = last.z + found.step, -xp.sum(last.gradient * found.step)
         path = xp.select(gain > 0, last.path.then(point(z), found.value), last.path)
+        path = watched(search, path, gain > 0)
         go_on = (gain > precision(z).tolerance) & (path.steps < until)
+        go_on &= path.is_patient(search.settings)
         return _Descent(go_on, path, z, found.gradient, state)
 
     z = xp.zeros_like(origin)
@@ -100,48 +89,49 @@ def by_optimizer(
 ) -> tuple[Path, Array]:
     """A user's optimiser on the loss per observed value, and the gradient at the best point.
 
-    It sees the parameters' own pytree: their numbers in `fit_params`, and scaled ones in `fit`.
+    It sees the parameters' own pytree: their numbers, or scaled steps if they are `rescaled`.
     """
     (objective, optimizer, key), settings, count = search.task, search.settings, search.observed
     assert optimizer is not None
-    rescaled = objective.fields is not None
-    origin = path.x if rescaled else jnp.zeros_like(path.x)
-    stretch = shape.scales * jnp.sqrt(count) if rescaled else jnp.ones_like(origin)
+    origin = jnp.where(objective.rescaled, path.x, 0)
+    stretch = jnp.where(objective.rescaled, shape.scales * jnp.sqrt(count), 1)
+    every = settings.early.every if settings.early else 1
 
     def point(z: PyTree) -> Array:
         moved = origin + stretch * ravel_pytree(z)[0].astype(origin.dtype)
         return jnp.where(movable, moved, path.x)
 
-    def step(last: _Descent) -> _Descent:
-        def loss(x: Array) -> Array:
-            if settings.batch_size is None:
-                return objective.loss(x)
-            own = jax.random.fold_in(key, last.path.steps)
-            return objective.sampled_loss(own, settings.batch_size, x)
+    def loss(step: Array, x: Array) -> Array:
+        if settings.batch_size is None:
+            return objective.loss(x)
+        own, series = jax.random.fold_in(key, step), len(objective.series.y)
+        rows = jax.random.choice(own, series, (settings.batch_size,), replace=False)
+        return objective.sampled_loss(rows, x, shape.value)
 
-        here = point(last.z)
+    def step(state: tuple[_Descent, _Slope]) -> tuple[_Descent, _Slope]:
+        (_, before, z, kept, memory), last = state
+        slope = ravel_pytree(z)[1](last.gradient * stretch / count)
+        change, memory = optimizer.update(
+            slope, memory, z, last.value / count, lambda z: loss(before.steps, point(z)) / count
+        )
+        z = optax.apply_updates(z, change)
+        here = point(z)
         if settings.batch_size is None:
             total, gradient = search.losses.loss_and_gradient(here)
-            better, least = total < last.path.value, jnp.fmin(total, last.path.value)
+            better, least = total < before.value, jnp.fmin(total, before.value)
         else:  # a minibatch cannot say which point is best
-            total, gradient = jax.value_and_grad(loss)(here)
+            total, gradient = jax.value_and_grad(loss, 1)(before.steps + 1, here)
             better, least = jnp.isfinite(total), jnp.nan * total
         gradient = jnp.where(movable, gradient, 0)
-        slope = ravel_pytree(last.z)[1](gradient * stretch / count)
-        change, state = optimizer.update(
-            slope, last.state, last.z, total / count, lambda z: loss(point(z)) / count
-        )
-        x, kept = flow.select(better, (here, gradient), (last.path.x, last.gradient))
+        x, kept = flow.select(better, (here, gradient), (before.x, kept))
+        ahead = watched(search, before.then(x, least, total), better & (before.steps % every == 0))
         promise = 0.5 * jnp.sum((gradient * shape.scales) ** 2)
-        go_on = (
-            jnp.isfinite(total)
-            & (promise >= precision(x).tolerance / 100)
-            & (last.path.steps + 1 < settings.max_steps)
-        )
-        z = optax.apply_updates(last.z, change)
-        return _Descent(go_on, last.path.then(x, least, total), z, kept, state)
+        go_on = jnp.isfinite(total) & (promise >= precision(x).tolerance / 100)
+        go_on &= (ahead.steps < settings.max_steps) & ahead.is_patient(settings)
+        return _Descent(go_on, ahead, z, kept, memory), _Slope(total, gradient)
 
     z = objective.unravel(path.x - origin)
-    start = _Descent(go, path, z, shape.gradient, optimizer.init(z))
-    end = flow.while_loop(lambda last: last.go_on, step, start)
+    first = _Slope(shape.value, jnp.where(movable, shape.gradient, 0))
+    start = _Descent(go, path, z, shape.gradient, optimizer.init(z)), first
+    end = flow.while_loop(lambda state: state[0].go_on, step, start)[0]
     return end.path, end.gradient

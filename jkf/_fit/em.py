@@ -17,10 +17,10 @@ from jax import Array, lax
 from jkf._fit import progress as bars
 from jkf._fit.arithmetic import arithmetic_of, run_now
 from jkf._fit.batches import Request, for_each_fit
-from jkf._fit.descent import Path
 from jkf._fit.evaluation import Route
 from jkf._fit.evaluator import Evaluator
 from jkf._fit.objective import Objective, Series
+from jkf._fit.path import Path
 from jkf._fit.probing import DENSE_UP_TO, first_spacing, precision
 from jkf._fit.result import FitResult, conclude
 from jkf._fit.search import Outcome
@@ -238,6 +238,7 @@ def fit_em(
     y: Numeric,
     u: Numeric | None = None,
     *,
+    mask: Numeric | None = None,
     free: Free = ("Q", "R"),
     form: str = "joseph",
     max_steps: int = 1000,
@@ -254,7 +255,7 @@ def fit_em(
     [[3.]]
     """
     data.check_linear(model, "fit_em")
-    request = Request.read(model, y, u, independent, progress)
+    request = Request.read(model, y, u, mask, independent, progress)
     _check_free(model, read_free(free))
     most = as_count("max_steps", max_steps)
     settings = _Settings(FreeFields.read(model, free), read_form(form), most)

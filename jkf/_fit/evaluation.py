@@ -27,7 +27,8 @@ class Route(NamedTuple):
     is_small: bool
     """Whether the program can be one kernel."""
     first_try: FirstTry | None
-    nonlinear: bool
+    through_the_loop: bool
+    """Whether the gradient has no closed form."""
 
     @staticmethod
     def of(objective: Objective, model: DiscreteModel) -> "Route":
@@ -42,9 +43,13 @@ class Route(NamedTuple):
         return self._replace(first_try=None)
 
 
+VALUE, GRADIENT, HELD_OUT = range(3)
+
+
 class Question(NamedTuple):
     x: Array
-    wants_gradient: Array
+    wants: Array
+    """The `VALUE` of the loss, its `GRADIENT` too, or the loss on `HELD_OUT` data."""
     dropped: Array
     """Which of the objective's `variances` to put at zero, if any."""
 
@@ -63,7 +68,7 @@ class Answer(NamedTuple):
 
 
 def answer(route: Route, objective: Objective, question: Question) -> Answer:
-    x, wanted, dropped = question
+    x, wanted, dropped = question.x, question.wants == GRADIENT, question.dropped
     series = objective.series._replace(first_try=route.first_try, wants_score=wanted)
     objective = dataclasses.replace(objective, series=series)
 
@@ -79,7 +84,19 @@ def answer(route: Route, objective: Objective, question: Question) -> Answer:
         gradient, found = jax.grad(loss, has_aux=True)(x)
         return found._replace(gradient=gradient)
 
-    if not route.nonlinear:
+    if not route.through_the_loop:
         return with_gradient()
-    # A gradient through the loop cannot be skipped, and costs several times the value.
-    return flow.cond(wanted, with_gradient, lambda: loss(x)[1])
+
+    def trained() -> Answer:
+        # A gradient through the loop cannot be skipped, and costs several times the value.
+        return flow.cond(wanted, with_gradient, lambda: loss(x)[1])
+
+    def held_out() -> Answer:
+        value = objective.held_out_loss(x)
+        return Answer(value, jnp.full_like(value, -jnp.inf), jnp.array(False), 0 * x)
+
+    return (
+        flow.cond(question.wants == HELD_OUT, held_out, trained)
+        if objective.validates
+        else trained()
+    )

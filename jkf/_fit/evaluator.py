@@ -10,7 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jkf._fit.evaluation import NONE_DROPPED, Answer, Question, Route, answer
+from jkf._fit.evaluation import (
+    GRADIENT,
+    HELD_OUT,
+    NONE_DROPPED,
+    VALUE,
+    Answer,
+    Question,
+    Route,
+    answer,
+)
 from jkf._fit.objective import Objective
 from jkf._fit.progress import Tick, unseen
 from jkf._loop.job import Job
@@ -30,7 +39,7 @@ def _packed_answer(
     route: Route, tree: jax.tree_util.PyTreeDef, packed: Array, *leaves: Array
 ) -> Array:
     """One array goes in and one out, since each costs a transfer."""
-    question = Question(packed[:-2], packed[-2] > 0, packed[-1])
+    question = Question(packed[:-2], packed[-2], packed[-1])
     *numbers, gradient = answer(route, jax.tree.unflatten(tree, leaves), question)
     return jnp.concatenate([jnp.stack([own.astype(packed.dtype) for own in numbers]), gradient])
 
@@ -65,11 +74,11 @@ class Evaluator:
         """From now on, without a first try."""
         self._answering, self.has_skipped = Alone(self._route.careful(), self._objective), False
 
-    def _ask(self, x: Numbers, wants_gradient: bool, dropped: int = NONE_DROPPED) -> Answer:
-        found = self._answering(Question(x, wants_gradient, dropped))  # type: ignore[arg-type]
+    def _ask(self, x: Numbers, wants: int, dropped: int = NONE_DROPPED) -> Answer:
+        found = self._answering(Question(x, wants, dropped))  # type: ignore[arg-type]
         if found.doubtful and found.needs_care(self._best):
             self.take_care()
-            return self._ask(x, wants_gradient, dropped)
+            return self._ask(x, wants, dropped)
         self.has_skipped |= bool(found.doubtful)
         if found.loss < np.inf:
             self._best = max(self._best, float(found.log_likelihood))
@@ -77,13 +86,16 @@ class Evaluator:
         return found
 
     def loss(self, x: Numbers) -> Array:
-        return self._ask(x, False).loss
+        return self._ask(x, VALUE).loss
 
     def loss_and_gradient(self, x: Numbers) -> tuple[Array, Array]:
-        found = self._ask(x, True)
+        found = self._ask(x, GRADIENT)
         return found.loss, found.gradient
+
+    def held_out_loss(self, x: Numbers) -> Array:
+        return self._ask(x, HELD_OUT).loss
 
     def log_likelihood(self, x: Numbers, dropped: int = NONE_DROPPED) -> Array:
         """With one of the objective's `variances` at zero, or none."""
-        found = self._ask(x, False, dropped)
+        found = self._ask(x, VALUE, dropped)
         return -found.loss if found.doubtful else found.log_likelihood

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import cast
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,8 @@ from jkf._model.nonlinear import DiscreteModel, FixedModel, NonlinearModel
 from jkf._model.tracing import TracedFunction, traced
 from jkf._types import ABSENT, Numeric
 
+Result = TypeVar("Result")
+
 
 @partial(jax.jit, static_argnames="free")
 def _one_model(arguments: Arguments, free: FreeFields) -> tuple[BaseModel, list[Array]]:
@@ -47,30 +49,30 @@ def _traced_penalty(
     return None if penalty is None else traced(lambda x: jnp.asarray(penalty(x)), subject)
 
 
-def _with_own_functions(fit: FitResult, source: BaseModel) -> FitResult:
+def with_own_functions(found: Result, source: BaseModel) -> Result:
     """A nonlinear model is searched with traces of its functions, but returned with the user's."""
     if not isinstance(source, NonlinearModel) or isinstance(source, FixedModel):
-        return fit
-    return dataclasses.replace(fit, model=source._with_arrays_of(cast(NonlinearModel, fit.model)))
+        return found
+    return dataclasses.replace(found, model=source._with_arrays_of(found.model))  # type: ignore[type-var, attr-defined]
 
 
-def _read_key(key: Array | None, settings: Settings) -> Array:
+def read_key_for(settings: Settings, key: Array | None) -> Array:
     key = key if key is None else read_key(key)
     if settings.starts == 1 and settings.batch_size is None:
         return ABSENT
     return jax.random.key(0) if key is None else key
 
 
-def _read_batch_size(
-    batch_size: int | None, request: Request, optimizer: optax.GradientTransformation | None
+def read_batch_size(
+    batch_size: int | None, series: int, optimizer: optax.GradientTransformation | None
 ) -> int | None:
     if batch_size is None:
         return None
-    batch_size, y = as_count("batch_size", batch_size), request.arguments.y
-    if optimizer is None or request.fits or y.ndim == 2 or batch_size > len(y):
+    batch_size = as_count("batch_size", batch_size)
+    if optimizer is None or batch_size > series:
         raise ValueError(
             "batch_size needs a stochastic optimizer, such as optax.adam(0.05), and at least "
-            f"that many series that share one model, but y has shape {y.shape}."
+            f"that many series that share one model, of which there are {series or 'none'}."
         )
     return batch_size
 
@@ -80,6 +82,7 @@ def fit(
     y: Numeric,
     u: Numeric | None = None,
     *,
+    mask: Numeric | None = None,
     free: Free = ("Q", "R"),
     optimizer: optax.GradientTransformation | None = None,
     form: str = "joseph",
@@ -97,6 +100,7 @@ def fit(
         model: The first guess, which may be far off. A batch of models gives a fit for each.
         y: Measurements. A batch of series shares the one model, unless `independent`.
         u: Inputs.
+        mask: As in `filter`.
         free: Names of fields, or a dict from name to `"full"`, `"diagonal"`, `"scale"` or a
             boolean mask.
         optimizer: An optax optimiser, in place of L-BFGS.
@@ -114,13 +118,14 @@ def fit(
     >>> print(fit.converged, fit.model.R.round(2))
     True [[3.]]
     """
-    request, fields = Request.read(model, y, u, independent, progress), FreeFields.read(model, free)
+    request = Request.read(model, y, u, mask, independent, progress)
+    fields = FreeFields.read(model, free)
     kinds = SCALINGS + SHIFTS * fields.has_shifts
     first = SCALINGS if optimizer is None else kinds
     settings = Settings(
         as_count("max_steps", max_steps),
         as_count("starts", starts),
-        _read_batch_size(batch_size, request, optimizer),
+        read_batch_size(batch_size, request.pooled_series, optimizer),
         jumps=Jumps(kinds, kinds),
         opening=Jumps(first, first),
     )
@@ -131,9 +136,9 @@ def fit(
     objective = Objective(ABSENT, ABSENT, ABSENT, cost, fields, read_form(form))
     read = None if optimizer is None else Optimizer.read(optimizer, numbers)
     seen = model.varying if penalty else set(model.varying) & set(fields.names)
-    task = Task(objective, read, _read_key(key, settings))
+    task = Task(objective, read, read_key_for(settings, key))
     out = carry_out(settings, task, request._replace(exact_length=bool(seen)))
-    return conclude(_with_own_functions(out, model))
+    return conclude(with_own_functions(out, model))
 
 
 def fit_params(
@@ -142,6 +147,7 @@ def fit_params(
     y: Numeric,
     u: Numeric | None = None,
     *,
+    mask: Numeric | None = None,
     optimizer: optax.GradientTransformation | None = None,
     form: str = "joseph",
     penalty: Callable[[PyTree], Array] | None = None,
@@ -168,7 +174,7 @@ def fit_params(
     dtype = common_dtype(jax.tree.leaves(params))
     params = jax.tree.map(lambda leaf: jax.device_put(leaf.astype(dtype)), params)
     first: DiscreteModel = build(params)
-    request = Request.read(first, y, u, independent, progress)
+    request = Request.read(first, y, u, mask, independent, progress)
     if (y := request.arguments.y).dtype.kind != "f":  # they follow the parameters, not the model
         request = request._replace(arguments=request.arguments._replace(y=y.astype(dtype)))
     # Until the scale is right, a number that jumps alone may make up for it in the wrong way.
@@ -176,7 +182,7 @@ def fit_params(
     settings = Settings(
         as_count("max_steps", max_steps),
         as_count("starts", starts),
-        _read_batch_size(batch_size, request, optimizer),
+        read_batch_size(batch_size, request.pooled_series, optimizer),
         jumps=jumps,
         opening=jumps._replace(alone=()) if optimizer is None else jumps,
     )
@@ -184,7 +190,7 @@ def fit_params(
     cost = _traced_penalty(penalty, params)
     objective = Objective(params, made, ABSENT, cost, None, read_form(form))
     read = None if optimizer is None else Optimizer.read(optimizer, params)
-    task = Task(objective, read, _read_key(key, settings))
+    task = Task(objective, read, read_key_for(settings, key))
     out = carry_out(settings, task, request._replace(exact_length=bool(first.varying), built=True))
     if isinstance(out.model, FixedModel) and jax.tree.leaves(
         (out.model.f, out.model.h, out.model.residual)
@@ -192,4 +198,4 @@ def fit_params(
         # What the functions close over may depend on the parameters.
         is_one = out.status.ndim == 0 and concrete(out._x) is not None
         first = build(out.params) if is_one else out.model
-    return conclude(_with_own_functions(out, first))
+    return conclude(with_own_functions(out, first))

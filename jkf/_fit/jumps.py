@@ -41,12 +41,15 @@ class Jumps(NamedTuple):
 
     together: tuple[Jump, ...] = ()
     alone: tuple[Jump, ...] = ()
+    among: int | None = None
+    """How many of the first numbers jump, if not all."""
 
     def moves(self, size: int) -> list[tuple[float, ...]]:
         """For each move, the number that it moves, its jump, and its multiple of the lead."""
+        size = size if self.among is None else self.among
         numbers = range(size if 1 < size <= DENSE_UP_TO else 0)
         return [
-            *((_ALL, *jump, 0.0) for jump in self.together),
+            *((_ALL, *jump, 0.0) for jump in self.together if size),
             *((number, *jump, 0.0) for number in numbers for jump in self.alone),
         ]
 
@@ -81,10 +84,13 @@ def jump(
     has_lead = (table[:, 0] != _NONE) | xp.any(last.lead != 0)
     usual = has_lead & (at_first | ~xp.isnan(value))
     numbers, moves = xp.arange(len(x), dtype=x.dtype), xp.arange(len(table), dtype=np.int32)
+    may_jump = np.arange(len(x)) < (len(x) if jumps.among is None else jumps.among)
 
     def attempt(now: _Sweep) -> _Sweep:
         group, factor, shift, patience, along = (xp.entry(column, now.move) for column in columns)
-        moved = xp.where((group == _ALL) | (group == numbers), factor * now.base + shift, now.base)
+        moved = xp.where(
+            ((group == _ALL) & may_jump) | (group == numbers), factor * now.base + shift, now.base
+        )
         trial = xp.select(now.move == 0, x, allowed(moved + along * last.lead))
         found = loss(trial)
         margin = 1e-3 + xp.maximum(last.noise, rounding_of(found))

@@ -18,12 +18,14 @@ from jkf._loop.batching import batch_shape
 from jkf._loop.gaps import KnownGaps
 from jkf._loop.plan import FirstTry
 from jkf._model.dtypes import Numbers
+from jkf._model.exporting import exportable
 from jkf._model.nonlinear import DiscreteModel
 from jkf._model.results import result, static
 from jkf._model.shapes import COVARIANCES
 from jkf._model.tracing import TracedFunction
 
 
+@exportable
 class Series(NamedTuple):
     """The data of one fit, which may be several series. The fields are those of `Arguments`."""
 
@@ -33,13 +35,30 @@ class Series(NamedTuple):
     gaps: KnownGaps | None = None
     first_try: FirstTry | None = None
     wants_score: Array | None = None
+    observed: Numbers | None = None
 
     @staticmethod
     def pooled(arguments: Arguments) -> "Series":
         y, u = arguments.y, jax.tree.map(jnp.asarray, arguments.u)
-        shape = batch_shape(y=(y, 2), u=(u, 2))
-        return Series(
-            jnp.broadcast_to(y, shape + y.shape[-2:]), u, arguments.length, arguments.gaps
+        shape = batch_shape(y=(y, 2), u=(u, 2), model=(arguments.model, None))
+        y, observed = jax.tree.map(
+            lambda own: jnp.broadcast_to(own, shape + own.shape[-2:]), (y, arguments.observed)
+        )
+        return Series(y, u, arguments.length, arguments.gaps, observed=observed)
+
+    @property
+    def counted(self) -> Array:
+        """Which values of `y` count."""
+        return ~jnp.isnan(self.y) if self.observed is None else jnp.asarray(self.observed)
+
+    def some(self, rows: Array) -> "Series":
+        """Those series along the first axis."""
+        y, u, observed = self.y, self.u, self.observed
+        own_inputs = u is not None and u.ndim == y.ndim and len(u) == len(y)
+        return self._replace(
+            y=y[rows],
+            u=u[rows] if own_inputs else u,  # type: ignore[index]
+            observed=None if observed is None else observed[rows],
         )
 
     @property
@@ -48,6 +67,15 @@ class Series(NamedTuple):
 
     def under(self, model: DiscreteModel) -> Arguments:
         return Arguments(model, **self._asdict())
+
+
+def rows_of(model: DiscreteModel, rows: Array, batch_axes: int) -> DiscreteModel:
+    """For some of the series along the first of so many axes."""
+    leaves, tree = jax.tree.flatten(model)
+    pairs = zip(leaves, model._ranks(), strict=True)
+    return jax.tree.unflatten(
+        tree, [a[rows] if a.ndim - rank == batch_axes and len(a) > 1 else a for a, rank in pairs]
+    )
 
 
 @result
@@ -71,8 +99,25 @@ class Objective:
 
     @property
     def count(self) -> Array:
-        observed = jnp.sum(~jnp.isnan(self.series.y), dtype=jnp.int32)
+        observed = jnp.sum(self.series.counted, dtype=jnp.int32)
         return jnp.maximum(observed, 1).astype(self.start.dtype)
+
+    @property
+    def rescaled(self) -> np.ndarray:
+        """The numbers that a user's optimiser sees as steps in units of their standard errors."""
+        return np.full(len(self.start), self.fields is not None)
+
+    @property
+    def may_run_away(self) -> bool:
+        """Covariances alone cannot grow without lowering the likelihood."""
+        return self.fields is None or not self.fields.are_covariances
+
+    @property
+    def validates(self) -> bool:
+        return False
+
+    def held_out_loss(self, x: Array) -> Array:
+        raise NotImplementedError("Only an objective that validates has one.")
 
     def unravel(self, x: Array) -> PyTree:
         start, unravel = ravel_pytree(self.params)
@@ -115,7 +160,7 @@ class Objective:
     def variances(self, model: DiscreteModel) -> dict[str, int]:
         """The sizes of the constant covariances that the numbers may move."""
         names = [name for name in COVARIANCES if self.fields is None or name in self.fields.names]
-        covs = {name: vars(model).get(name) for name in names}
+        covs = {name: vars(model).get(name) for name in names if name not in model.varying}
         return {name: len(cov) for name, cov in covs.items() if getattr(cov, "ndim", 0) == 2}  # type: ignore[arg-type]
 
     def without_variance(self, model: DiscreteModel, dropped: Array) -> DiscreteModel:
@@ -136,10 +181,10 @@ class Objective:
         subject = self.unravel(x) if self.fields is None else self.model(x)
         return jnp.sum(jnp.asarray(self.penalty(subject), x.dtype))
 
-    def loss(self, x: Array, weight: float = 1.0) -> Array:
+    def loss(self, x: Array) -> Array:
         """The negative log-likelihood plus the penalty. Infinite where it cannot be trusted."""
         model = self.model(x)
-        return self.loss_of(x, model, self.likelihood(model), weight)
+        return self.loss_of(x, model, self.likelihood(model))
 
     def loss_and_gradient(self, x: Array) -> tuple[Array, Array]:
         return jax.value_and_grad(self.loss)(x)
@@ -153,11 +198,8 @@ class Objective:
             sound &= self.fields.admits(model)
         return jnp.where(sound, value, jnp.inf)
 
-    def sampled_loss(self, key: Array, batch_size: int, x: Array) -> Array:
-        """An unbiased estimate of the loss, from some of the series."""
-        y, u = self.series.y, self.series.u
-        rows = jax.random.choice(key, len(y), (batch_size,), replace=False)
-        if u is not None and u.ndim == y.ndim and len(u) == len(y):
-            u = u[rows]
-        some = dataclasses.replace(self, series=self.series._replace(y=y[rows], u=u))
-        return some.loss(x, len(y) / batch_size)
+    def sampled_loss(self, rows: Array, x: Array, whole: Array) -> Array:
+        """An unbiased estimate of the loss, from those series. `whole` is the loss nearby."""
+        model, y = self.model(x), self.series.y
+        some = self.series.some(rows).under(rows_of(model, rows, y.ndim - 2))
+        return self.loss_of(x, model, run_likelihood(some, self.form), len(y) / len(rows))

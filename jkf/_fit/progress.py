@@ -15,15 +15,21 @@ def unseen(log_likelihood: Array | float, count: int) -> None:
     """The tick of a fit without a bar."""
 
 
+def as_likelihood(value: float) -> str:
+    return f"log-likelihood {value:.4f}"
+
+
 @contextlib.contextmanager
-def showing(shown: bool, unit: str) -> Iterator[Tick]:
+def showing(
+    shown: bool, unit: str, described: Callable[[float], str] = as_likelihood
+) -> Iterator[Tick]:
     if not shown:
         yield unseen
         return
     with progress_bar(True, desc="fit", unit=f" {unit}") as bar:
 
         def tick(log_likelihood: Array | float, count: int) -> None:
-            bar.set_postfix_str(f"log-likelihood {float(log_likelihood):.4f}", refresh=False)
+            bar.set_postfix_str(described(float(log_likelihood)), refresh=False)
             bar.update(count)
 
         yield tick

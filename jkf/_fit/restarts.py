@@ -14,7 +14,6 @@ from jax import Array, lax
 from jkf._fit.arithmetic import arithmetic_of
 from jkf._fit.objective import Objective
 from jkf._fit.optimizer import Constraints
-from jkf._fit.probing import DENSE_UP_TO
 from jkf._fit.search import Outcome, enough, minimize
 from jkf._fit.status import FitStatus
 from jkf._fit.task import Losses, Search, Settings, Task
@@ -114,7 +113,7 @@ def _minimize_off_ridges(search: Search, start: Array, movable: Array) -> Outcom
         start = xp.where(ridge.leading, xp.entry(factors, stage) * best.path.x, others)
         return _Profile(last.searches + 1, best, stage, start, ridge)
 
-    before = Outcome.before(start, search.settings.max_steps)
+    before = Outcome.before(start, search.settings)
     first = _Profile(xp.int32(0), before, xp.int32(_FREE), start, _Ridge.none(start))
     return xp.while_loop(lambda last: last.stage != _DONE, one_search, first).best
 
@@ -127,9 +126,8 @@ def _random_starts(count: int, key: Array, x: Array, movable: Array) -> Array:
 
 
 def _best_of_starts(search: Search, x: Array, movable: Array) -> Outcome:
-    fields, count = search.task.objective.fields, search.settings.starts
-    # Covariances alone cannot grow without lowering the likelihood.
-    can_run_away = 1 < len(x) <= DENSE_UP_TO and (fields is None or not fields.are_covariances)
+    count = search.settings.starts
+    can_run_away = 1 < len(x) <= search.settings.dense_up_to and search.task.objective.may_run_away
     from_start = _minimize_off_ridges if can_run_away else minimize
     if count == 1:
         return from_start(search, x, movable)
@@ -138,10 +136,11 @@ def _best_of_starts(search: Search, x: Array, movable: Array) -> Outcome:
     def one_more(so_far: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
         i, best = so_far
         found = from_start(search, entry(starts, i), movable)
-        better = (i == 0) | (found.path.value < jnp.fmin(best.path.value, jnp.inf))
+        new, old = ((own.path.watch or own.path).value for own in (found, best))
+        better = (i == 0) | (new < jnp.fmin(old, jnp.inf))
         return i + 1, flow.select(better, found, best)
 
-    first = jnp.int32(0), Outcome.before(x, search.settings.max_steps)
+    first = jnp.int32(0), Outcome.before(x, search.settings)
     return flow.while_loop(lambda so_far: so_far[0] < count, one_more, first)[1]
 
 

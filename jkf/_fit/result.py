@@ -1,7 +1,7 @@
 """The outcome of a fit, and its account in words."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import ClassVar, Generic, TypeVar
 
 import jax
@@ -13,12 +13,13 @@ from jaxtyping import PyTree
 from jkf._fit.objective import Objective
 from jkf._fit.optimum import with_optimum_derivative
 from jkf._fit.search import Outcome
-from jkf._fit.status import FitStatus, Method, reason, refine_status
+from jkf._fit.status import FitStatus, Method, reasons, refine_status
 from jkf._fit.uncertainty import Errors, Optimum, errors
+from jkf._linalg.products import eps
 from jkf._model.arrays import concrete
 from jkf._model.base import BaseModel
 from jkf._model.nonlinear import DiscreteModel
-from jkf._model.placing import as_jax
+from jkf._model.placing import as_jax, is_traced
 from jkf._model.results import result, static
 from jkf._model.shapes import COVARIANCES
 from jkf._model.status import warn
@@ -59,7 +60,8 @@ class FitResult(Generic[Fitted]):
         path, scales = found.path, found.shape.scales
         x, loss = with_optimum_derivative(objective, path.x, path.value, scales)
         model, value = objective.model(x), objective.cost(x) - loss
-        seen = jax.lax.stop_gradient((guess, model, jnp.asarray(objective.series.y)))
+        sizes = jnp.where(objective.series.counted, jnp.abs(objective.series.y), -1)
+        seen = jax.lax.stop_gradient((guess, model, sizes))
         status = refine_status(found.status, *seen, objective.series.steps)
         size = jnp.sum((objective.effective(x) | found.at_bound).astype(x.dtype))
         return FitResult(
@@ -112,7 +114,11 @@ class FitResult(Generic[Fitted]):
             value, error, free = map(np.asarray, (value, error, free))
             for index in map(tuple, np.argwhere(free)):
                 mirrored = by_field and name in COVARIANCES and index[-2] > index[-1]
-                later_step = by_field and name in self.model.varying and index[0] > 0
+                later_step = (
+                    by_field
+                    and name in self.model.varying
+                    and any(index[: 1 - self.model._rank(name)])
+                )
                 if not mirrored and not later_step:
                     place = f"[{', '.join(map(str, index))}]" if index else ""
                     yield name + place, float(value[index]), float(error[index])
@@ -122,7 +128,7 @@ class FitResult(Generic[Fitted]):
         """What to know before using the estimates, a sentence each."""
         rows, status = list(self._rows()), FitStatus(int(self.status))
         found = (
-            [] if status == FitStatus.CONVERGED else [f"The fit {reason(status, self._method)}."]
+            [] if status == FitStatus.CONVERGED else [f"The fit {reasons(self._method)[status]}."]
         )
         if status == FitStatus.BAD_START:
             return tuple(found)
@@ -131,6 +137,11 @@ class FitResult(Generic[Fitted]):
                 f"The variance {name}[{i}, {i}] is at zero."
                 for i in np.flatnonzero(np.asarray(zero))
             ]
+            if self._objective.fields is not None and _is_singular(self, name, np.asarray(zero)):
+                found.append(
+                    f"{name} is singular: some combination of its noises is at zero. On that "
+                    "boundary, its standard errors are only a rough guide."
+                )
         if np.asarray(self._at_bound).any():
             held = ", ".join(name for name, _, error in rows if np.isnan(error))
             found.append(f"The optimizer holds {held} on a bound.")
@@ -154,19 +165,34 @@ class FitResult(Generic[Fitted]):
         return "\n".join([*lines, *self.findings])
 
 
+def _is_singular(fit: FitResult, name: str, at_zero: np.ndarray) -> bool:
+    """Among its free variances that are not at zero."""
+    free = np.asarray(fit._uncertainty.free[name]).diagonal().astype(bool) & ~at_zero
+    cov = np.asarray(fit.params[name])[np.ix_(free, free)]
+    deviations = np.sqrt(cov.diagonal())
+    if len(cov) < 2 or not (np.isfinite(cov).all() and deviations.all()):
+        return False
+    return np.linalg.eigvalsh(cov / np.outer(deviations, deviations))[0] < eps(cov) ** 0.5 * 10
+
+
+def warn_of_failures(status: Array, noun: str, reasons: Mapping[FitStatus, str]) -> None:
+    codes = concrete(status)
+    for code in () if codes is None else map(FitStatus, np.unique(codes)):
+        if codes is not None and code in reasons:
+            which = np.argwhere(codes == code)
+            place = f"{noun} {which[0].tolist()} ({len(which)} of {codes.size} in all)"
+            warn(f"{code.name}: {place if codes.ndim else f'The {noun.lower()}'} {reasons[code]}.")
+
+
+def single_history(history: Array, steps: Array) -> Array:
+    """Without its padding, if it is that of one search and is not traced."""
+    if steps.ndim or is_traced((history, steps)):
+        return history
+    return as_jax([np.asarray(history)[: int(steps) + 1]])[0]
+
+
 def conclude(fit: FitResult) -> FitResult:
     """Warn of fits that did not converge, and trim the history of a single one."""
-    codes = concrete(fit.status)
-    if codes is None:
-        return fit
-    for code in map(FitStatus, np.unique(codes[codes != 0])):
-        which = np.argwhere(codes == code)
-        place = (
-            f"Fit {which[0].tolist()} ({len(which)} of {codes.size} in all)"
-            if codes.ndim
-            else "The fit"
-        )
-        warn(f"{code.name}: {place} {reason(code, fit._method)}.")
-    if codes.ndim == 0 and not isinstance(fit.history, jax.core.Tracer):
-        vars(fit)["history"] = as_jax([np.asarray(fit.history)[: int(fit.steps) + 1]])[0]
+    warn_of_failures(fit.status, "Fit", reasons(fit._method))
+    vars(fit)["history"] = single_history(fit.history, fit.steps)
     return fit

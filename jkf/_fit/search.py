@@ -11,13 +11,14 @@ import numpy as np
 from jax import Array
 
 from jkf._fit.arithmetic import arithmetic_of
-from jkf._fit.descent import Path, by_lbfgs, by_optimizer
+from jkf._fit.descent import by_lbfgs, by_optimizer
 from jkf._fit.jumps import jump
 from jkf._fit.optimizer import Constraints
-from jkf._fit.probing import DENSE_UP_TO, Shape, first_spacing, precision
+from jkf._fit.path import Path, watched
+from jkf._fit.probing import Shape, first_spacing, precision
 from jkf._fit.status import FitStatus, first_that_holds
 from jkf._fit.survey import survey
-from jkf._fit.task import Search, Task
+from jkf._fit.task import Search, Settings, Task
 
 _RUNNING = -1
 
@@ -35,14 +36,13 @@ class Outcome(NamedTuple):
     """The numbers that the user's optimiser holds against their slope."""
 
     @staticmethod
-    def before(x: Array, max_steps: int) -> "Outcome":
+    def before(x: Array, settings: Settings) -> "Outcome":
         xp = arithmetic_of(x)
         unknown, zeros, no = xp.full((), np.nan, x.dtype)[()], xp.zeros_like(x), xp.bool_(False)
-        whiten = xp.diag(zeros) if len(x) <= DENSE_UP_TO else zeros
+        whiten = xp.diag(zeros) if len(x) <= settings.dense_up_to else zeros
         zero = xp.zeros_like(unknown)[()]
         shape = Shape(unknown, zeros, zeros, zeros, whiten, unknown, zeros, no, zero, zeros)
-        path = Path(x, unknown, xp.int32(0), xp.full(max_steps + 1, unknown))
-        return Outcome(xp.int32(_RUNNING), path, shape, no, zeros > 0)
+        return Outcome(xp.int32(_RUNNING), Path.before(x, settings), shape, no, zeros > 0)
 
 
 def enough(task: Task, x: Array) -> float:
@@ -50,13 +50,13 @@ def enough(task: Task, x: Array) -> float:
     return precision(x).enough if task.optimizer is None else 1e-2
 
 
-def _verdict(task: Task, last: Outcome, x: Array, shape: Shape, spent: Array) -> Array:
+def _verdict(search: Search, last: Outcome, x: Array, shape: Shape, spent: Array) -> Array:
     xp = arithmetic_of(x)
     settled = xp.all(x == last.path.x) & ~xp.isnan(last.shape.value)
     # On a saddle, the way off has yet to be tried.
     settled &= ~shape.saddle | (last.idle & last.shape.saddle)
     promise = shape.promise
-    near = (promise < enough(task, x)) & (last.idle | spent)
+    near = (promise < max(enough(search.task, x), search.settings.least_gain)) & (last.idle | spent)
     stuck = last.idle & ~(promise < last.shape.promise / 2)
     return first_that_holds(
         (~xp.isfinite(shape.value), FitStatus.BAD_START),
@@ -71,24 +71,27 @@ def minimize(search: Search, start: Array, movable: Array, opens: Array | bool =
     """Search from `start`, in the `movable` numbers. Unless it `opens` with jumps, it descends."""
     task, settings, losses, xp = search.task, search.settings, search.losses, arithmetic_of(start)
     objective, optimizer, most = task.objective, task.optimizer, settings.max_steps
-    # In `fit` the optimiser sees scaled steps, so it can freeze a number but not bound it.
-    bounds = optimizer and objective.fields is None and Constraints(optimizer, objective.params)
+    # An optimiser that sees scaled steps can freeze a number, but not bound it.
+    bounds = optimizer and not objective.rescaled.any() and Constraints(optimizer, objective.params)
 
     def allowed(x: Array) -> Array:
         return xp.where(movable, bounds.project(x) if bounds else x, start)
 
     def one_round(last: Outcome) -> Outcome:
-        x, value, steps, history = last.path
+        x, value, steps, history, watch = last.path
         x = jump(
             losses.loss, x, value, last.shape, settings.jumps, settings.opening, opens, allowed
         )
         stale = (last.shape.spacing == 0) | (x != last.path.x)
         spacing = xp.where(stale, first_spacing(x), last.shape.spacing)
         at_bound = last.at_bound & ~stale
-        shape = survey(losses.loss_and_gradient, x, spacing, movable & ~at_bound)
-        status = _verdict(task, last, x, shape, steps >= most)
+        shape = survey(
+            losses.loss_and_gradient, x, spacing, movable & ~at_bound, settings.dense_up_to
+        )
+        status = _verdict(search, last, x, shape, steps >= most)
 
-        path = Path(x, shape.value, steps, xp.with_row(history, steps, shape.value))
+        path = Path(x, shape.value, steps, xp.with_row(history, steps, shape.value), watch)
+        path = watched(search, path)
         go = status == _RUNNING
         if optimizer is None:
             until = xp.where(go, xp.minimum(steps + 20 + 3 * min(len(x), 60), most), 0)
@@ -102,8 +105,12 @@ def minimize(search: Search, start: Array, movable: Array, opens: Array | bool =
         idle = ~(path.value < shape.value - 10 * precision(x).tolerance - shape.noise)
         # A round counts as a step even without one, so that the search must end.
         path = xp.select(go & (path.steps == steps), path.then(path.x, path.value), path)
+        if settings.early is not None:
+            status = xp.where(
+                go & ~xp.bool_(path.is_patient(settings)), FitStatus.STOPPED_EARLY.value, status
+            )
         return Outcome(status, path, shape, idle, at_bound)
 
-    before = Outcome.before(allowed(start), most)
+    before = Outcome.before(allowed(start), settings)
     end = xp.while_loop(lambda last: last.status == _RUNNING, one_round, before)
     return end._replace(path=end.path.padded())

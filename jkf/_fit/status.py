@@ -9,9 +9,12 @@ import numpy as np
 from jax import Array
 
 from jkf._fit.arithmetic import arithmetic_of
+from jkf._linalg import flow
 from jkf._linalg.products import diagonal, eps
+from jkf._loop.batching import over_batch
 from jkf._model.base import BaseModel
 from jkf._model.fields import split_fields
+from jkf._types import Index
 
 Method = Literal["L-BFGS", "optimizer", "EM"]
 
@@ -30,10 +33,11 @@ class FitStatus(enum.IntEnum):
     """The likelihood is not finite, or not to be trusted, at the start and all that was tried."""
     RUNAWAY = 5
     """The likelihood keeps rising, ever more slowly, as an entry of the model goes to infinity."""
+    STOPPED_EARLY = 6
+    """From `tune`: the validation loss is lowest short of the least training loss. No fault."""
 
 
 _REASONS = {
-    FitStatus.CONVERGED: "converged to a maximum of the likelihood",
     FitStatus.MAX_STEPS: (
         "did not converge within max_steps. Raise it, or fit again from the estimates returned"
     ),
@@ -76,8 +80,9 @@ _SHORT_OF_THE_TOP = {
 }
 
 
-def reason(status: FitStatus, method: Method) -> str:
-    return _SHORT_OF_THE_TOP.get((method, status), _REASONS[status])
+def reasons(method: Method) -> dict[FitStatus, str]:
+    """For each way to fail."""
+    return {code: _SHORT_OF_THE_TOP.get((method, code), text) for code, text in _REASONS.items()}
 
 
 def first_that_holds(*cases: tuple[Array, int], otherwise: int | Array) -> Array:
@@ -95,21 +100,34 @@ def _variances(cov: Array) -> Array:
 
 def _noise_at_sensors(model: BaseModel) -> tuple[Array, Array]:
     """Each sensor's own variance, and roughly the most that one step of the state adds to it."""
-    constant, varying = split_fields(model)
+    if model._is_batch:
+        each = over_batch(_noise_at_sensors, model=(model, None))
+        own, process = (a.reshape(-1, a.shape[-1]).max(axis=0) for a in each)
+        return own, process
+    constant, varying = split_fields(model, in_full=False)
     fields = constant | varying
-    own, process = _variances(fields.R), jnp.max(_variances(fields.Q))
+    own = _variances(fields.R) if fields.variances is None else fields.variances.max(axis=0)
+    process = _variances(fields.Q)
     if fields.H is None:
-        return own, jnp.full_like(own, process)
-    return own, process * jnp.max(fields.H**2, axis=-1).reshape(-1, len(own)).max(axis=0)
+        return own, jnp.full_like(own, jnp.max(process))
+    f, h = (jnp.abs(a).reshape(-1, *a.shape[-2:]).max(axis=0) for a in (fields.F, fields.H))
+
+    def passed_on(_: Index, sizes: Array) -> Array:
+        return jnp.maximum(sizes, jnp.max(jnp.where(f > 0, sizes[None], 0), axis=1))
+
+    return own, jnp.max(h**2 * flow.sweep(len(f) - 1, passed_on, process)[None], axis=1)
 
 
 def refine_status(
     status: Array, guess: BaseModel, model: BaseModel, y: Array, steps: Array | int
 ) -> Array:
-    """A search that drove a sensor's noise down to rounding was climbing without end."""
+    """A search that drove a sensor's noise down to rounding was climbing without end.
+
+    `y` holds the sizes of the readings, and -1 for those that are missing.
+    """
     own, process = (a.astype(y.dtype) for a in _noise_at_sensors(model))
     own_at_first, process_at_first = (a.astype(y.dtype) for a in _noise_at_sensors(guess))
-    readings = jnp.max(jnp.where(jnp.isnan(y), -1, jnp.abs(y)).reshape(-1, len(own)), axis=0)
+    readings = jnp.max(y.reshape(-1, len(own)), axis=0)
     noise, underflow = own + process, np.sqrt(jnp.finfo(y.dtype).tiny)
     stalled = status == FitStatus.STALLED.value
     # A search loses its way some digits before the last.
@@ -117,7 +135,7 @@ def refine_status(
     rounding = jnp.where(readings > 0, resolution**2, underflow)
     exact = (noise < own_at_first + process_at_first) & (noise < rounding) & (readings >= 0)
     # The prior alone can explain as many steps as there are states.
-    beyond_prior = (noise > 0) & (steps > len(model.diffuse))
+    beyond_prior = (noise > 0) & (jnp.asarray(steps) > len(model.diffuse))
     # Sensors that repeat each other lose their noise beside that of the state.
     repeated = jnp.sum((own < own_at_first) & (own < 1e4 * eps(y) * process)) > 1
     gave_up = stalled | (status == FitStatus.MAX_STEPS.value)

@@ -15,13 +15,15 @@ from jax.flatten_util import ravel_pytree
 
 from jkf._linalg import flow
 from jkf._linalg.factor import is_semidefinite, ldl, root
-from jkf._linalg.products import diagonal, eps, gram, identity, symmetrize
+from jkf._linalg.products import diagonal, eps, gram, identity
 from jkf._model.arrays import concrete, one_of
 from jkf._model.base import BaseModel
+from jkf._model.exporting import may_be_static
 from jkf._model.shapes import COVARIANCES
 from jkf._types import Numeric
 
-_JOINT = "Q, R and N"
+JOINT = "QRN"
+"""The one part of Q, R and N, if all their entries are free."""
 _MOST_SELECTED = 24
 
 FieldStructure: TypeAlias = str | Numeric | None
@@ -67,6 +69,7 @@ def _placed(numbers: Array, places: tuple[np.ndarray, ...], shape: tuple[int, ..
     return jnp.sum(jnp.where(chosen, numbers.reshape(*[1] * len(shape), -1), 0), axis=-1)
 
 
+@may_be_static
 @dataclasses.dataclass(frozen=True)
 class Part:
     """One free field. `kind` says how its numbers make it:
@@ -77,6 +80,7 @@ class Part:
     entries     a covariance's masked entries, whose validity the likelihood guards
     tree        added to every number in the `params` of a nonlinear model
     mix         A in A S[t] Aᵀ, for a per-step covariance
+    factors     the same with a diagonal A, for one that is held as its variances
     """
 
     name: str
@@ -90,7 +94,7 @@ class Part:
 
     @property
     def places(self) -> tuple[np.ndarray, ...]:
-        return np.nonzero(self.mask if self.kind == "shift" else np.tril(self.mask))
+        return np.nonzero(self.mask if self.kind in ("shift", "factors") else np.tril(self.mask))
 
     def start(self, given: Array) -> Array:
         if self.kind == "tree":
@@ -99,6 +103,8 @@ class Part:
             return jnp.ones(1, given.dtype)
         if self.kind == "shift":
             return jnp.zeros(len(self.places[0]), given.dtype)
+        if self.kind == "factors":
+            return jnp.ones(len(self.places[0]), given.dtype)
         if self.kind == "mix":
             return identity(self.shape[0], given)[self.places]
         on_diagonal, deviations = np.eye(len(given), dtype=bool), root(diagonal(given))
@@ -118,10 +124,14 @@ class Part:
         if self.kind == "shift":
             mask, shift = (jnp.broadcast_to(a, given.shape) for a in (self.mask, placed))
             return jnp.where(mask, given + shift, given)
+        if self.kind == "factors":
+            return given * jnp.broadcast_to(jnp.where(self.mask, placed**2, 1), given.shape)
         if self.kind == "mix":
             mix = placed + np.diag(~self.mask.diagonal()).astype(given.dtype)
-            mixed = jnp.einsum("ij,tjk,lk->til", mix, given, mix, precision=lax.Precision.HIGHEST)
-            return symmetrize(mixed)
+            mixed = jnp.einsum(
+                "ij,...jk,lk->...il", mix, given, mix, precision=lax.Precision.HIGHEST
+            )
+            return (mixed + mixed.mT) / 2
         if self.kind == "entries":
             full = jnp.where(np.eye(len(given), dtype=bool), placed**2, placed + placed.T)
         else:
@@ -154,6 +164,16 @@ def _has_whole_blocks(mask: np.ndarray, given: Array) -> bool:
     return bool(((mask @ mask) == mask).all()) and (values is None or not values[..., fixed].any())
 
 
+def _read_factors(structure: FieldStructure, sensors: int) -> Part:
+    mask = _read_mask("R", structure, (sensors, sensors))
+    if mask.sum() > mask.trace():
+        raise ValueError(
+            "R was given with diagonal=True, so only its diagonal can be free. Use 'diagonal' or "
+            "'scale', or give R as matrices."
+        )
+    return Part("R", "factors", (sensors,), tuple(mask.diagonal().tolist()))
+
+
 def _read_part(model: BaseModel, name: str, structure: FieldStructure) -> Part:
     one_of("Each name in free", name, model.ARRAYS)
     given, varies = vars(model)[name], name in model.varying
@@ -167,6 +187,8 @@ def _read_part(model: BaseModel, name: str, structure: FieldStructure) -> Part:
         structure = "scale" if varies and name in COVARIANCES else "full"
     if isinstance(structure, str) and structure == "scale":
         return Part(name, "scale")
+    if name == "R" and model._diagonal:
+        return _read_factors(structure, given.shape[-1])
     shape = given.shape[varies - model._rank(name) :]
     mask, kind = _read_mask(name, structure, shape), "shift"
     if name in COVARIANCES:
@@ -183,13 +205,22 @@ def read_free(free: Free) -> dict[str, FieldStructure]:
     return dict(free) if isinstance(free, Mapping) else dict.fromkeys(free)
 
 
-def _field(model: BaseModel, name: str) -> Array:
-    if name == _JOINT:
+def field_of(model: BaseModel, name: str) -> Array:
+    if name == JOINT:
         q, n, r = (vars(model)[name] for name in "QNR")
         return jnp.block([[q, n], [n.T, r]])
     return vars(model)[name]
 
 
+def with_fields(model: BaseModel, fields: dict[str, Array]) -> BaseModel:
+    fields = dict(fields)
+    if JOINT in fields:
+        joint, k = fields.pop(JOINT), len(model.Q)
+        fields |= {"Q": joint[:k, :k], "N": joint[:k, k:], "R": joint[k:, k:]}
+    return model._with(**fields)
+
+
+@may_be_static
 @dataclasses.dataclass(frozen=True)
 class FreeFields:
     """Makes a model from a given one and the numbers of its free parts."""
@@ -205,7 +236,7 @@ class FreeFields:
         if len(noises) == 3 and all(part.flags and all(part.flags) for part in noises):
             size = sum(parts["N"].shape)
             parts = {name: part for name, part in parts.items() if part not in noises}
-            parts[_JOINT] = Part(_JOINT, "factor", (size, size), (True,) * size**2)
+            parts[JOINT] = Part(JOINT, "factor", (size, size), (True,) * size**2)
         return FreeFields(tuple(parts.values()), names)
 
     @property
@@ -214,10 +245,10 @@ class FreeFields:
 
     @property
     def are_covariances(self) -> bool:
-        return all(part.name in (*COVARIANCES, "N", _JOINT) for part in self.parts)
+        return all(part.name in (*COVARIANCES, "N", JOINT) for part in self.parts)
 
     def start(self, model: BaseModel) -> list[Array]:
-        return [part.start(_field(model, part.name)) for part in self.parts]
+        return [part.start(field_of(model, part.name)) for part in self.parts]
 
     def build(
         self, numbers: list[Array], model: BaseModel, movable: Array | None = None
@@ -225,21 +256,22 @@ class FreeFields:
         """A part without any `movable` number stays as it is given, bit for bit."""
         fields, first = {}, 0
         for part, own in zip(self.parts, numbers, strict=True):
-            given = _field(model, part.name)
+            given = field_of(model, part.name)
             fields[part.name] = part.build(own, given)
             if movable is not None:
                 moves = jnp.any(movable[first : first + len(own)])
                 fields[part.name] = flow.select(moves, fields[part.name], given)
             first += len(own)
-        if _JOINT in fields:
-            joint, k = fields.pop(_JOINT), len(model.Q)
-            fields |= {"Q": joint[:k, :k], "N": joint[:k, k:], "R": joint[k:, k:]}
-        return model._with(**fields)
+        return with_fields(model, fields)
+
+    def doubtful(self, model: BaseModel) -> list[str]:
+        """The covariances that their construction does not keep valid."""
+        names = [part.name for part in self.parts if part.kind == "entries"]
+        apart = any(part.name in ("Q", "R", "N") for part in self.parts)
+        if apart and vars(model).get("N") is not None and not set("QRN") & set(model.varying):
+            names.append(JOINT)
+        return names
 
     def admits(self, model: BaseModel) -> Array:
-        """Whether the covariances are valid where their construction does not see to that."""
-        doubtful = [part.name for part in self.parts if part.kind == "entries"]
-        if vars(model).get("N") is not None and not set("QRN") & set(model.varying):
-            doubtful.append(_JOINT)
-        covs = [lax.stop_gradient(_field(model, name)) for name in doubtful]
+        covs = [lax.stop_gradient(field_of(model, name)) for name in self.doubtful(model)]
         return jnp.all(jnp.array([True, *(is_semidefinite(cov, 8 * eps(cov)) for cov in covs)]))

@@ -103,9 +103,11 @@ def _refine(slopes: Slopes, x: Array, movable: Array, last: _Basis) -> _Basis:
     )
 
 
-def survey(slopes: Slopes, x: Array, spacing: Array, movable: Array) -> Shape:
+def survey(
+    slopes: Slopes, x: Array, spacing: Array, movable: Array, dense_up_to: int = DENSE_UP_TO
+) -> Shape:
     """The shape of the loss in the `movable` numbers. `spacing` is a guess of steps to probe by."""
-    if len(x) > DENSE_UP_TO:
+    if len(x) > dense_up_to:
         return survey_without_matrix(slopes, x, spacing, movable)
     xp = arithmetic_of(x)
     zero, ones, limits = xp.zeros((), x.dtype), xp.ones_like(x), precision(x)

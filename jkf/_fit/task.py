@@ -7,6 +7,15 @@ from jax import Array
 from jkf._fit.jumps import Jumps
 from jkf._fit.objective import Objective
 from jkf._fit.optimizer import Optimizer
+from jkf._fit.probing import DENSE_UP_TO
+
+
+class Early(NamedTuple):
+    """When the loss on other data stops a search."""
+
+    patience: int
+    every: int = 1
+    """How many steps pass between two looks at it."""
 
 
 class Settings(NamedTuple):
@@ -18,6 +27,10 @@ class Settings(NamedTuple):
     jumps: Jumps
     opening: Jumps
     """The jumps that come before the first descent."""
+    early: Early | None = None
+    dense_up_to: int = DENSE_UP_TO
+    least_gain: float = 0.0
+    """A promised gain that counts as none, where the loss has jumps of that size."""
 
 
 class Task(NamedTuple):
@@ -35,6 +48,8 @@ class Losses(Protocol):
     def loss(self, x: Array) -> Array: ...
 
     def loss_and_gradient(self, x: Array) -> tuple[Array, Array]: ...
+
+    def held_out_loss(self, x: Array) -> Array: ...
 
 
 class Search(NamedTuple):

@@ -9,6 +9,7 @@ from jax import Array
 
 from jkf._inference.gating import gate_limits
 from jkf._inference.state import State, check_state
+from jkf._linalg.symbolic import refuse_if_symbolic
 from jkf._loop.batching import batch_shape
 from jkf._loop.gaps import KnownGaps
 from jkf._loop.plan import FirstTry
@@ -18,6 +19,7 @@ from jkf._model.arrays import concrete, one_of
 from jkf._model.dtypes import Numbers, common_dtype
 from jkf._model.labels import check_same_times
 from jkf._model.linear import Model
+from jkf._model.masks import masked
 from jkf._model.nonlinear import DiscreteModel
 from jkf._model.shapes import PerStep
 from jkf._steps.conditioning import FORMS
@@ -39,6 +41,8 @@ class Arguments(NamedTuple):
     """This and the rest are those of a `Problem`."""
     first_try: FirstTry | None = None
     wants_score: Array | None = None
+    observed: Numbers | None = None
+    """Under a mask, which values of `y` count. The others are zero."""
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
@@ -63,6 +67,12 @@ def read_form(form: str | None, state: State | None = None) -> str:
     return one_of("form", (state.form if state else "joseph") if form is None else form, FORMS)
 
 
+def _known_gaps(y: Numbers, observed: Numbers | None) -> KnownGaps | None:
+    if observed is None and y.dtype == bool:  # readings, which must not be taken for a mask
+        observed = np.broadcast_to(True, y.shape)
+    return KnownGaps.of(y if observed is None else observed)
+
+
 def read_arguments(
     model: DiscreteModel,
     y: Numeric,
@@ -70,13 +80,14 @@ def read_arguments(
     state: State | None = None,
     gate: Numeric | None = None,
     *,
+    mask: Numeric | None = None,
     ahead: int = 0,
     needs_cov: bool = True,
 ) -> Arguments:
     """`ahead` counts the steps after the data that inputs and per-step fields must cover."""
     data.check_model(model)
     given = y, u
-    y = data.read_measurements(model, y)
+    y, observed = masked(data.read_measurements(model, y), mask)
     steps = y.shape[-2] + ahead
     counted = f" ({y.shape[-2]} of data and {ahead} to forecast)" if ahead else ""
     data.check_steps(model, steps, counted)
@@ -91,15 +102,19 @@ def read_arguments(
     u = data.read_inputs(model, u, steps, counted=counted)
     if u is not None:
         check_same_times(*given)
+    if mask is not None:
+        check_same_times(given[0], mask, "mask")
     model = model._as_of_now(u)
     gaps_matter = gate is None and isinstance(model, Model) and (y.ndim > 2 or model._is_batch)
-    gaps = KnownGaps.of(y) if gaps_matter else None
-    model, y, u, state = as_automatic((model, y, u, state))
-    return Arguments(model, y, u, state, gate_limits(gate, y.shape[-1]), gaps=gaps)
+    gaps = _known_gaps(y, observed) if gaps_matter else None
+    model, y, u, state, observed = as_automatic((model, y, u, state, observed))
+    limits = gate_limits(gate, y.shape[-1])
+    return Arguments(model, y, u, state, limits, gaps=gaps, observed=observed)
 
 
 def check_parallel(arguments: Arguments, form: str) -> None:
     model, state = arguments.model, arguments.state
+    refuse_if_symbolic(arguments.y.shape[-2], "parallel=True")
     obstacles = {
         "gate, where each step's verdict depends on all before": arguments.gate is not None,
         "gain": arguments.gain is not None,

@@ -133,7 +133,8 @@ def _route(call: _Call, series: int) -> Iterator[str]:
     if plan.recomputes:
         yield "Reverse mode keeps the moments and gains, and works out the rest of a step again."
     if plan.collapses_sensors:
-        yield "If R is diagonal, the cost grows only in proportion to the sensors."
+        condition = "As" if call.structure.diagonal else "If"
+        yield f"{condition} R is diagonal, the cost grows only in proportion to the sensors."
     if plan.optimistic:
         yield "A first try leaves out the rare branches, and is repeated if a step needs one."
 
@@ -186,9 +187,13 @@ def _advice(arguments: Arguments, call: _Call, unsafe: set[str]) -> Iterator[str
     ungated = call.with_structure(gated=False).with_batch(shared_gaps=True)
     if structure.gated and (gained := _gained(call, ungated)):
         yield f"Without the gate, the covariances could {gained}."
-    r = concrete(arguments.model.R)
+    r = None if structure.diagonal else concrete(arguments.model.R)
     if plan.collapses_sensors and r is not None and np.any(r * (1 - np.eye(r.shape[-1]))):
         yield "R is not diagonal. Whiten y and H beforehand, if the gaps allow it."
+    diagonal = call.with_structure(separable=True, diagonal=True).plan.collapses_sensors
+    plain = not structure.nonlinear and vars(arguments.model)["N"] is None
+    if plain and diagonal and "R" in arguments.model.varying and not arguments.model._diagonal:
+        yield "If R is diagonal, pass jkf.per_step(variances, diagonal=True)."
     if unsafe and call.functions_matter:
         yield "Functions of elementwise operations, small products and indexing go into the kernel."
     if plan.recomputes and not structure.nonlinear:
@@ -203,6 +208,7 @@ def explain(
     y: Numeric,
     u: Numeric | None = None,
     *,
+    mask: Numeric | None = None,
     form: str | None = None,
     gate: Numeric | None = None,
     state: State | None = None,
@@ -220,7 +226,7 @@ def explain(
     >>> print(jkf.explain(model, np.zeros((100, 50, 1))).route[0])
     The series share their gains, as they have one model and the same gaps.
     """
-    arguments = read_arguments(model, y, u, state, gate)
+    arguments = read_arguments(model, y, u, state, gate, mask=mask)
     device = jax.default_backend() if device is None else one_of("device", device, ("cpu", "gpu"))
     program = _program(arguments, read_form(form, state))
     structure = program.structure

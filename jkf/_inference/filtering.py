@@ -17,7 +17,7 @@ from jkf._model.results import result
 from jkf._model.shapes import FieldLike
 from jkf._passes.forward import forward_pass
 from jkf._passes.parallel import parallel_pass
-from jkf._passes.per_step import PER_STEP
+from jkf._passes.per_step import PER_STEP, WITHOUT_NAN
 from jkf._passes.problem import Problem
 from jkf._passes.totals import Verdict
 from jkf._steps.update import Moments
@@ -36,7 +36,7 @@ class FilterResult:
     """(T, n): the state at step t, given the measurements before t."""
     predicted_cov: Float[Array, "*batch steps states states"]
     innovation: Float[Array, "*batch steps sensors"]
-    """(T, m): y less its prediction. NaN where y is missing."""
+    """(T, m): y less its prediction. NaN where y is missing, or 0 under a mask."""
     innovation_cov: Float[Array, "*batch steps sensors sensors"]
     """(T, m, m): H P Hᵀ + R, of all channels, observed or not."""
     gain: Float[Array, "*batch steps states sensors"]
@@ -60,14 +60,15 @@ def _needs_cov(keep: tuple[str, ...], gate: object, gain: object) -> bool:
 
 
 def _job(
-    form: str, keep: tuple[str, ...], plan: Plan | None, problem: Problem
+    form: str, keep: tuple[str, ...], masked: bool, plan: Plan | None, problem: Problem
 ) -> tuple[FilterResult, Verdict]:
     """Without a plan, the pass is parallel."""
     fields = problem.constant | problem.varying
     if not _needs_cov(keep, problem.gate, fields.gain):
         problem = problem._replace(start=Moments(problem.start.mean, ABSENT))
     one_pass = partial(forward_pass, plan) if plan else parallel_pass
-    out = one_pass(problem, form, lambda step: {name: PER_STEP[name](step) for name in keep})
+    picks = WITHOUT_NAN if masked else PER_STEP
+    out = one_pass(problem, form, lambda step: {name: picks[name](step) for name in keep})
     noise_estimate = no_noise_estimate(fields, out.ahead.mean)
     return FilterResult(
         **{name: out.records.get(name, ABSENT) for name in PER_STEP},
@@ -79,7 +80,7 @@ def _job(
 
 
 def run_filter(arguments: Arguments, form: str, keep: tuple[str, ...]) -> FilterResult:
-    return carried_out(Job(_job, form, keep), arguments, keep)[0]
+    return carried_out(Job(_job, form, keep, arguments.observed is not None), arguments, keep)[0]
 
 
 def with_gain(arguments: Arguments, gain: FieldLike | None, steps: int) -> Arguments:
@@ -96,6 +97,7 @@ def filter(
     y: Numeric,
     u: Numeric | None = None,
     *,
+    mask: Numeric | None = None,
     form: str | None = None,
     keep: str | Iterable[str] | None = None,
     gate: Numeric | None = None,
@@ -113,6 +115,8 @@ def filter(
         y: Measurements, `(T, m)`, or `(T,)` with one sensor. NaN marks a missing value.
             Leading axes are batch axes.
         u: Inputs, `(T, p)`. Row t enters `y[t]` through D, and `x[t + 1]` through B.
+        mask: True where `y` counts, for gaps without NaN. It broadcasts to `y`, or has one entry
+            for each step. What `y` holds elsewhere has no effect, and its `innovation` is 0.
         form: `"joseph"`, `"standard"`, `"information"` or `"sqrt"`. By default that of `state`,
             or else `"joseph"`.
         keep: The per-step fields to store. Storing them all can cost more than the filter.
@@ -129,10 +133,16 @@ def filter(
     [0.5    1.4    2.3846]
     """
     keep = read_keep(keep, PER_STEP)
-    arguments = read_arguments(model, y, u, state, gate, needs_cov=_needs_cov(keep, gate, gain))
+    arguments = read_arguments(
+        model, y, u, state, gate, mask=mask, needs_cov=_needs_cov(keep, gate, gain)
+    )
     arguments, form = with_gain(arguments, gain, arguments.y.shape[-2]), read_form(form, state)
     if parallel:
         check_parallel(arguments, form)
     return answer(
-        lambda form: Job(_job, form, keep), form, arguments, keep, parallel=bool(parallel)
+        lambda form: Job(_job, form, keep, mask is not None),
+        form,
+        arguments,
+        keep,
+        parallel=bool(parallel),
     )

@@ -61,7 +61,7 @@ def _job(form: str, steps: int, plan: Plan, problem: Problem) -> tuple[Forecast,
     varying = problem.varying._replace(
         y=jnp.pad(y, rows), observed=jnp.pad(as_mask(observed), rows)
     )
-    past = jax.tree.map(lambda field: field[: len(y)], varying)
+    past = jax.tree.map(lambda field: field[: problem.steps], varying)
     first = problem.last + 1
     future = jax.tree.map(lambda field: lax.dynamic_slice_in_dim(field, first, steps), varying)
     now = forward_pass(plan, problem._replace(varying=past), form, nothing)
@@ -85,6 +85,7 @@ def forecast(
     y: Numeric,
     u: Numeric | None = None,
     *,
+    mask: Numeric | None = None,
     steps: int,
     form: str | None = None,
     gate: Numeric | None = None,
@@ -99,5 +100,5 @@ def forecast(
     [2.6 3.6]
     """
     steps = as_count("steps", steps)
-    arguments = read_arguments(model, y, u, state, gate, ahead=steps)
+    arguments = read_arguments(model, y, u, state, gate, mask=mask, ahead=steps)
     return answer(lambda form: Job(_job, form, steps), read_form(form, state), arguments)

@@ -106,6 +106,7 @@ def log_likelihood(
     y: Numeric,
     u: Numeric | None = None,
     *,
+    mask: Numeric | None = None,
     form: str | None = None,
     gate: Numeric | None = None,
     state: State | None = None,
@@ -122,7 +123,8 @@ def log_likelihood(
     >>> print(f"{value:.4f} {slope.Q[0, 0]:.4f}")
     -3.9537 0.2245
     """
-    arguments, form = read_arguments(model, y, u, state, gate), read_form(form, state)
+    arguments = read_arguments(model, y, u, state, gate, mask=mask)
+    form = read_form(form, state)
     if is_eager(arguments):
         return answer(lambda form: Job(_value_job, form), form, arguments, may_regress=True)
     out = run_likelihood(arguments, form)

@@ -15,17 +15,18 @@ from jkf._inference.series import announce, in_one_dtype
 from jkf._inference.state import State, check_state, no_noise_estimate
 from jkf._inference.stepping import Faults, OneStep, Reading, Stepped, in_python
 from jkf._linalg.factor import triangularize
-from jkf._linalg.products import mv
+from jkf._linalg.products import as_mask, mv
 from jkf._loop.batching import over_batch
 from jkf._loop.deferred import Deferred, shapes_of
 from jkf._model import data
 from jkf._model.dtypes import Numbers, common_dtype
 from jkf._model.fields import Fields, split_fields
+from jkf._model.masks import masked
 from jkf._model.nonlinear import DiscreteModel, functions_of
 from jkf._model.results import result
 from jkf._model.status import FilterWarning, Status, report
 from jkf._passes.forward import checked, with_diffuse_part
-from jkf._passes.per_step import PER_STEP
+from jkf._passes.per_step import PER_STEP, WITHOUT_NAN
 from jkf._passes.prior import in_form, prior_moments, prior_status
 from jkf._passes.totals import Lingering, Totals, Verdict, worse
 from jkf._steps import forward
@@ -95,9 +96,17 @@ def init(model: DiscreteModel, *, form: str = "joseph") -> State:
 
 
 def _update_one(
-    model: DiscreteModel, state: State, y: Array, u: Array | None, gate: Array | None
+    model: DiscreteModel,
+    state: State,
+    y: Array,
+    u: Array | None,
+    gate: Array | None,
+    observed: Array | None,
 ) -> Stepped:
-    fields = split_fields(model)[0]._replace(y=y, u=u, observed=~jnp.isnan(y))
+    picks = PER_STEP if observed is None else WITHOUT_NAN
+    fields = split_fields(model)[0]._replace(
+        y=y, u=u, observed=as_mask(y if observed is None else observed)
+    )
     context, prior = Context(fields, gate=gate, functions=functions_of(model)), state._moments()
     if context.functions is None:
         prior = prior._replace(covariance=anchored(prior.covariance, fields, Fields()))
@@ -122,7 +131,7 @@ def _update_one(
 
     status, lingering = worse(state.status, verdict.status), totals.lingering(state._lingering)
     names = ("innovation", "innovation_cov", "gain", "nis", "rejected")
-    seen = {name: PER_STEP[name](step) for name in names}
+    seen = {name: picks[name](step) for name in names}
     return Stepped(
         State._of(now, status, noise_estimate, lingering, state.form),
         UpdateResult(**seen, log_likelihood=totals.log_likelihood, status=verdict.status),
@@ -135,7 +144,14 @@ def _update(model: DiscreteModel, state: State, reading: Reading) -> Stepped:
     gate = reading.gate
     model, state, y, u = in_one_dtype(model, state, reading.y, reading.u)
     one = partial(_update_one, gate=None if gate is None else jnp.asarray(gate, y.dtype))
-    return over_batch(one, model=(model, None), state=(state, None), y=(y, 1), u=(u, 1))
+    return over_batch(
+        one,
+        model=(model, None),
+        state=(state, None),
+        y=(y, 1),
+        u=(u, 1),
+        observed=(reading.observed, 1),
+    )
 
 
 def _read_measurement(model: DiscreteModel, state: State, given: Numeric | None) -> Numbers:
@@ -152,6 +168,7 @@ def update(
     y: Numeric | None,
     u: Numeric | None = None,
     *,
+    mask: Numeric | None = None,
     gate: Numeric | None = None,
 ) -> tuple[State, UpdateResult]:
     """Take in one measurement, `(m,)`. The model may have other sensors at each call.
@@ -162,9 +179,9 @@ def update(
     ([0.5], 0.5)
     """
     _check(model, state)
-    y = _read_measurement(model, state, y)
+    y, observed = masked(_read_measurement(model, state, y), mask, rank=1)
     u = data.read_inputs(model, u, None, needed_by="D")
-    reading = Reading(y, u, gate_limits(gate, y.shape[-1]))
+    reading = Reading(y, u, gate_limits(gate, y.shape[-1]), observed)
     return _take(_update, model._as_of_now(u, "h"), state, reading)[:2]
 
 
@@ -206,14 +223,15 @@ def warm_up(
     y: Numeric | None = None,
     u: Numeric | None = None,
     *,
+    mask: Numeric | None = None,
     form: str = "joseph",
     gate: Numeric | None = None,
 ) -> None:
     """Do all the tracing and compiling for a loop of `update` and `predict`, before it starts.
 
-    It then serves every model of the same shapes and kind of prior. `y` and `u` are examples, of
-    which only the shapes and types count. `y` is needed only for a batch, or for float32 readings
-    of a float32 model.
+    It then serves every model of the same shapes and kind of prior. `y`, `u` and `mask` are
+    examples, of which only the shapes and types count. `y` is needed only for a batch, or for
+    float32 readings of a float32 model.
 
     >>> model = jkf.Model(F=1.0, H=1.0, Q=1.0, R=1.0, P0=1.0)
     >>> jkf.warm_up(model)
@@ -226,6 +244,6 @@ def warm_up(
         # The first step of each kind may widen the state's type, or give it batch axes.
         for state in (first, predict(model, first, u)):
             for reading in (None, gap, gap):
-                state, seen = update(model, state, reading, u, gate=gate)
+                state, seen = update(model, state, reading, u, mask=mask, gate=gate)
                 for found in (seen, state, predict(model, state, u)):
                     jax.block_until_ready((found, state.cov))

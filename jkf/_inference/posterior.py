@@ -61,9 +61,10 @@ def _smoothing_error(form: str, problem: Problem, linear: Fields, key: Array) ->
     normals = standard_normals(key, n + steps * (n + m), mean.dtype, used)
     constant = problem.constant.only(OF_COVARIANCES)
     varying = (problem.varying | linear).only(OF_COVARIANCES | {"observed"})
+    varying = varying if linear.R is None else varying.in_full()
 
     def noises(now: Fields, draws: Array) -> tuple[Array, Array]:
-        fields = constant | now
+        fields = (constant | now).with_R()
         process, measurement = noise_factors(fields.Q, fields.R, fields.N, None, None)
         return mv(process, draws), mv(measurement, draws)
 
@@ -112,6 +113,7 @@ def sample_posterior(
     y: Numeric,
     u: Numeric | None = None,
     *,
+    mask: Numeric | None = None,
     draws: int | None = None,
     form: str = "joseph",
     gate: Numeric | None = None,
@@ -126,7 +128,7 @@ def sample_posterior(
     >>> print(x.mean(axis=0).ravel().round(1))
     [0.9 1.8 2.4]
     """
-    arguments = read_arguments(model, y, u, gate=gate)
+    arguments = read_arguments(model, y, u, gate=gate, mask=mask)
     draws = None if draws is None else as_count("draws", draws)
     sample = partial(_drawn, read_key(key), arguments, draws)
     x, verdict = sample(read_form(form))

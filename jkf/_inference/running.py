@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 
 from jkf._inference.arguments import Arguments
 from jkf._inference.series import announce, for_each_series
+from jkf._linalg.symbolic import nominal
 from jkf._loop import plan as plans
 from jkf._loop.job import Job
 from jkf._loop.kernel import as_one_kernel
@@ -61,7 +62,7 @@ def structure_of(arguments: Arguments) -> Structure:
     return Structure(
         len(model.diffuse),
         sensors,
-        steps,
+        nominal(steps),
         gated=arguments.gate is not None,
         nonlinear=not isinstance(model, Model),
         diffuse=any(model.diffuse) if state is None else state._diffuse is not None,
@@ -105,6 +106,7 @@ def _padded_types(
         *[Axes()] * (gate is not None),
         *axes_of(gain, batch, 2 + varies, timed=varies),
         *[Axes()] * pads_time,
+        *(own._replace(mask=True) for own in axes_of(arguments.observed, batch, 2, timed=True)),
     ]
     shares = gaps is not None and all(gaps.shared) and not model._is_batch
     series = batch[0] if batch else None

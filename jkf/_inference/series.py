@@ -55,7 +55,7 @@ def pose(
     gate: Numbers | None = None,
     gain: Array | PerStep | None = None,
 ) -> Problem:
-    constant, varying = split_fields(model)
+    constant, varying = split_fields(model, in_full=False)
     if state is None:
         start, status = prior_moments(model)
         lingering = Lingering.none(start.mean)
@@ -88,7 +88,7 @@ def for_each_series(
     solve: Callable[..., Result], arguments: Arguments, **more: tuple[Array, int]
 ) -> Result:
     """`solve(problem)` over the batch, and over `more` arguments given as `(value, rank)`."""
-    model, y, u, state, gate, gain, gaps, length, first_try, wants_score = arguments
+    model, y, u, state, gate, gain, gaps, length, first_try, wants_score, observed = arguments
     model, state, y, u, gain = in_one_dtype(model, state, y, u, gain)
 
     def one(
@@ -102,14 +102,15 @@ def for_each_series(
         problem = pose(model, y, u, state, gate, gain)._replace(
             length=length, first_try=first_try, wants_score=wants_score
         )
-        if gaps is not None:
+        if "gaps" in own:
             observed = jax.lax.stop_gradient(own.pop("gaps"))
             varying = problem.varying._replace(observed=observed)
             problem = flow.alike(problem._replace(varying=varying, gaps=gaps))
         return solve(problem, **own)
 
-    if gaps is not None:
-        more["gaps"] = gaps.distinct(y), 2
+    if gaps is not None or observed is not None:
+        marks = y if observed is None else jnp.asarray(observed)
+        more["gaps"] = marks if gaps is None else gaps.distinct(marks), 2
     return over_batch(
         one,
         model=(model, None),

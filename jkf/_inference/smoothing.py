@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from jkf._inference.arguments import Arguments, check_parallel, read_arguments, read_form, read_keep
 from jkf._inference.running import answer, carried_out
 from jkf._inference.state import State
+from jkf._linalg.symbolic import refuse_if_symbolic
 from jkf._loop.job import Job
 from jkf._loop.plan import Plan
 from jkf._model.arrays import as_count
@@ -64,6 +65,7 @@ def smooth(
     y: Numeric,
     u: Numeric | None = None,
     *,
+    mask: Numeric | None = None,
     form: str | None = None,
     keep: str | Iterable[str] | None = None,
     gate: Numeric | None = None,
@@ -80,13 +82,15 @@ def smooth(
     >>> print(jkf.smooth(model, [1.0, 2.0, 3.0]).mean[:, 0].round(4))
     [0.9231 1.7692 2.3846]
     """
-    arguments = read_arguments(model, y, u, state, gate)
+    arguments = read_arguments(model, y, u, state, gate, mask=mask)
     form, keep = read_form(form, state), read_keep(keep, Moments._fields)
     lag = None if lag is None else as_count("lag", lag, least=0)
     if parallel and lag is not None:
         raise ValueError("parallel=True cannot be used with lag. Use parallel=False.")
     if parallel:
         check_parallel(arguments, form)
+    if lag is not None:
+        refuse_if_symbolic(arguments.y.shape[-2], "lag")
     if lag is not None and lag >= arguments.y.shape[-2] - 1:
         lag = None
     return answer(

@@ -10,6 +10,7 @@ from jaxtyping import Float, Int, PyTree
 
 from jkf._loop.deferred import Deferred, shapes_of
 from jkf._model.base import BaseModel
+from jkf._model.exporting import exportable
 from jkf._model.fields import Fields
 from jkf._model.results import result, static
 from jkf._passes.totals import Lingering
@@ -20,6 +21,7 @@ from jkf._steps.update import Moments
 from jkf._types import ABSENT
 
 
+@exportable
 class _DiffuseMean(NamedTuple):
     """The mean in parts. A faint estimate of δ is huge, so they cannot be had by subtraction."""
 

@@ -29,6 +29,7 @@ class Reading(NamedTuple):
     y: Numbers | None = None
     u: Numbers | None = None
     gate: Numbers | None = None
+    observed: Numbers | None = None
 
 
 class Faults(NamedTuple):
@@ -80,7 +81,8 @@ def _translation(kind: _Kind, call: _Call) -> _Translation | None:
     # In the step's own float type, one translation serves whatever the arguments came in.
     dtype = common_dtype(jax.tree.leaves((model, call.state.like, reading.y, reading.u)))
     types = tuple((a, dtype if own.kind == "f" else own, False) for a, own, _ in kind.types)
-    readings = tuple(own and (own[0], dtype, False) for own in call.reading)
+    *numbers, observed = call.reading
+    readings = *(own and (own[0], dtype, False) for own in numbers), observed
     if (types, readings) != (kind.types, call.reading):
         return _translation(kind._replace(types=types), call._replace(reading=readings))
     try:

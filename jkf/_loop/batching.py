@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import PyTree
 
@@ -25,9 +25,9 @@ def batch_shape(**arguments: tuple[PyTree, int | None]) -> tuple[int, ...]:
     shapes = {}
     for name, (argument, rank) in arguments.items():
         pairs = zip(jax.tree.leaves(argument), _ranks(argument, rank), strict=True)
-        shapes[name] = np.broadcast_shapes(*(a.shape[: a.ndim - own] for a, own in pairs))
+        shapes[name] = jnp.broadcast_shapes(*(a.shape[: a.ndim - own] for a, own in pairs))
     try:
-        return np.broadcast_shapes(*shapes.values())
+        return jnp.broadcast_shapes(*shapes.values())
     except ValueError:
         found = ", ".join(f"{name} has {shape}" for name, shape in shapes.items() if shape)
         raise ValueError(

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
-from jax.experimental.layout import Layout, with_layout_constraint
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
 from jkf._linalg.contraction import LIBRARY_TERMS, contract_p, inline_sum, written_out
 from jkf._linalg.factor import SMALL
+from jkf._linalg.symbolic import nominal
 from jkf._loop import jaxprs, sums
-from jkf._loop.storing import FEWEST_STORED, stored, worth_storing
+from jkf._loop.storing import FEWEST_STORED, row_major, stored, worth_storing
 
 _LARGEST_ROW = 2**13
 """A larger slice of a table is a whole series, which is only copied."""
@@ -69,7 +69,7 @@ def _tuned(equation: JaxprEqn, inputs: list[Array]) -> list[Array]:
 
             return jaxprs.with_bodies(equation, inputs, branch)
         case "transpose" if _moves_a_table(equation):
-            return [_row_major(jaxprs.bind(equation, [_row_major(inputs[0])])[0])]
+            return [row_major(jaxprs.bind(equation, [row_major(inputs[0])])[0])]
         case "dynamic_slice":
             return [_row(jaxprs.bind(equation, inputs)[0])]
         case "dynamic_update_slice":
@@ -88,17 +88,12 @@ def _scan(scan: jaxprs.Scan, inputs: list[Array]) -> list[Array]:
 
 
 def _row(value: Array) -> Array:
-    return stored(value) if jnp.size(value) < _LARGEST_ROW else value
+    return stored(value) if nominal(jnp.size(value), _LARGEST_ROW) < _LARGEST_ROW else value
 
 
 def _moves_a_table(equation: JaxprEqn) -> bool:
     order = equation.params["permutation"]
     return jaxprs.size(equation.outvars[0]) > SMALL**2 and order[-1] != len(order) - 1
-
-
-def _row_major(array: Array) -> Array:
-    """Rather than transpose a tile once, XLA would stride through it at every step."""
-    return with_layout_constraint(array, Layout(tuple(range(array.ndim))))
 
 
 def _without_libraries(program: ClosedJaxpr, inputs: list[Array]) -> list[Array]:
@@ -116,7 +111,7 @@ def _without_library(equation: JaxprEqn, inputs: list[Array]) -> list[Array]:
         return jaxprs.with_bodies(equation, inputs, _without_libraries)
     if name == "reduce_sum":
         return [inline_sum(jnp.asarray(inputs[0]), params["axes"])]
-    if name in ("reduce_max", "reduce_min") and jnp.size(inputs[0]) >= LIBRARY_TERMS:
+    if name in ("reduce_max", "reduce_min") and jaxprs.size(equation.invars[0]) >= LIBRARY_TERMS:
         sign = 1 if name == "reduce_max" else -1
         if jnp.issubdtype(inputs[0].dtype, jnp.floating):
             return [sign * sums.largest(sign * inputs[0], params["axes"])]

@@ -14,7 +14,9 @@ from jax.core import Tracer
 
 from jkf._linalg import flow
 from jkf._linalg.products import as_mask
+from jkf._linalg.symbolic import nominal
 from jkf._loop import plan
+from jkf._model.exporting import exportable, may_be_static
 
 
 def _same_along(mask: Array | np.ndarray, axis: int) -> Array | np.bool_:
@@ -23,7 +25,7 @@ def _same_along(mask: Array | np.ndarray, axis: int) -> Array | np.bool_:
 
 def _change_often(mask: Array | np.ndarray) -> Array | bool:
     changes = (mask[..., 1:, :] != mask[..., :-1, :]).any(axis=-1)
-    return plan.are_frequent(changes.sum(axis=-1, dtype=np.float32).mean(), mask.shape[-2])
+    return plan.are_frequent(changes.sum(axis=-1, dtype=np.float32).mean(), nominal(mask.shape[-2]))
 
 
 def _are_none(gaps: Array) -> Array:
@@ -45,6 +47,8 @@ def are_frequent(gaps: Array) -> Array:
     )
 
 
+@exportable
+@may_be_static
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class KnownGaps:
@@ -60,9 +64,9 @@ class KnownGaps:
         if isinstance(y, Tracer) or (isinstance(y, Array) and not _is_on_one_cpu(y)):
             return None
         y, axes = np.asarray(y), range(y.ndim - 2)
-        if not np.isnan(y.max()):
+        if y.all() if y.dtype == bool else not np.isnan(y.max()):
             return KnownGaps((True,) * len(axes), bool(plan.are_frequent(0, y.shape[-2])))
-        missing = np.isnan(y)
+        missing = ~y if y.dtype == bool else np.isnan(y)
         shared = tuple(bool(_same_along(missing, axis)) for axis in axes)
         return KnownGaps(shared, bool(_change_often(missing)))
 

@@ -10,6 +10,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_i
 from jax.interpreters import partial_eval
 
 from jkf._linalg.factor import SMALL
+from jkf._linalg.symbolic import nominal
 
 Held = TypeVar("Held")
 Function = Callable[..., Sequence[Array]]
@@ -171,7 +172,8 @@ class Scan(NamedTuple):
             results = step(carry, row)
             return results[: len(start)], results[len(start) :]
 
-        last, tables = jax.lax.scan(body, start, rows, self.length, self.reverse)
+        length = None if rows else self.length  # JAX takes a symbolic one only from the rows
+        last, tables = jax.lax.scan(body, start, rows, length, self.reverse)
         return last + tables
 
 
@@ -190,10 +192,10 @@ def length(program: ClosedJaxpr) -> int:
 def loops_over_time(program: ClosedJaxpr) -> bool:
     """Whether it has a loop that is longer than those over a small matrix's rows."""
     return any(
-        equation.primitive.name == "while" or equation.params.get("length", 0) > SMALL
+        equation.primitive.name == "while" or nominal(equation.params.get("length", 0)) > SMALL
         for equation in all_equations(program.jaxpr)
     )
 
 
 def size(atom: Var | Literal) -> int:
-    return math.prod(shape(atom))
+    return math.prod(map(nominal, shape(atom)))

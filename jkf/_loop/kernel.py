@@ -19,6 +19,7 @@ from jax.sharding import AbstractMesh
 
 from jkf._linalg import flow
 from jkf._linalg.contraction import contract_p
+from jkf._linalg.symbolic import has_entries, nominal
 from jkf._loop import jaxprs
 from jkf._loop.codegen import needs_steering, steered
 from jkf._loop.devices import by_devices
@@ -33,8 +34,8 @@ _ARITHMETIC = """abs acos add add_any and asin atan atan2 ceil clamp convert_ele
     min mul ne neg not one_minus_square or polynomial pow reduce_and reduce_max reduce_min reduce_or
     reduce_precision reduce_prod reduce_sum rem round rsqrt select_n shift_left sign sin sinh
     sqrt square sub tan tanh xor"""
-_MOVEMENT = """broadcast_in_dim concatenate copy custom_vmap_call dynamic_slice dynamic_update_slice
-    empty empty2 gather iota pad pvary reshape reshard rev slice split squeeze
+_MOVEMENT = """broadcast_in_dim concatenate copy custom_vmap_call dim_as_value dynamic_slice
+    dynamic_update_slice empty empty2 gather iota pad pvary reshape reshard rev slice split squeeze
     stack stop_gradient tile transpose unstack"""
 _SAFE = jaxprs.CALLS | jaxprs.CONTROL_FLOW | {*_ARITHMETIC.split(), *_MOVEMENT.split()}
 _LARGEST_COPIED = 2**16
@@ -49,7 +50,8 @@ def obstacles(jaxpr: Jaxpr) -> set[str]:
     def is_safe(equation: JaxprEqn) -> bool:
         if equation.primitive is not contract_p:
             return equation.primitive.name in _SAFE and not jaxprs.is_many_loops(equation)
-        sizes = equation.params["indices"].sizes(*map(jaxprs.shape, equation.invars)).values()
+        shapes = map(jaxprs.shape, equation.invars)
+        sizes = list(map(nominal, equation.params["indices"].sizes(*shapes).values()))
         return (
             sum(size > LARGEST_INLINE for size in sizes) < 2 or math.prod(sizes) < LARGEST_INLINE**3
         )
@@ -60,7 +62,10 @@ def obstacles(jaxpr: Jaxpr) -> set[str]:
 def _using_every_argument(program: ClosedJaxpr, *inputs: Array) -> tuple[list[Array], Array]:
     """The results, and a test of all the inputs that never holds. XLA 0.10 aborts the process on
     a kernel with an argument that its optimiser has left unused, and fails on one large result."""
-    never = sum(_corner(a).reshape(()).astype(bool).astype(jnp.int32) for a in inputs if a.size) < 0
+    never = (
+        sum(_corner(a).reshape(()).astype(bool).astype(jnp.int32) for a in inputs if has_entries(a))
+        < 0
+    )
     run = steered if needs_steering(program) else jaxprs.replay
     return run(program, list(inputs)), jnp.asarray(never)
 
@@ -75,10 +80,10 @@ def _kernel(program: ClosedJaxpr, inputs: list[Array]) -> list[Array]:
         inputs = lax.optimization_barrier(inputs)
         found = jax.jit(partial(_using_every_argument, program))(*inputs)
         outputs, never = set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false")
-        i = min(range(len(outputs)), key=lambda i: outputs[i].size or math.inf)
-        if outputs[i].size:
-            tied = jnp.where(never, jnp.zeros((), outputs[i].dtype), _corner(outputs[i]))
-            outputs[i] = lax.dynamic_update_slice(outputs[i], tied, (0,) * tied.ndim)
+        full = [i for i, own in enumerate(outputs) if has_entries(own)]
+        i = min(full, key=lambda i: nominal(outputs[i].size, 2**31))
+        tied = jnp.where(never, jnp.zeros((), outputs[i].dtype), _corner(outputs[i]))
+        outputs[i] = lax.dynamic_update_slice(outputs[i], tied, (0,) * tied.ndim)
         return outputs
 
     def on_each_device(mesh: AbstractMesh | None, inputs: list[Array]) -> list[Array]:
@@ -89,6 +94,8 @@ def _kernel(program: ClosedJaxpr, inputs: list[Array]) -> list[Array]:
             inputs
         )
 
+    if not any(map(has_entries, program.out_avals)):
+        return jaxprs.replay(program, inputs)
     return by_devices(kernel, on_each_device, list(map(jnp.asarray, inputs)))
 
 
@@ -101,7 +108,7 @@ def _in_kernels(program: ClosedJaxpr, inputs: list[Array], in_loop: bool = False
             return jaxprs.bind(equation, inputs)
         part = jaxprs.traced(lambda *inputs: jaxprs.bind(equation, inputs), *inputs)
         is_loop = name in ("scan", "while")
-        fits = not in_loop or sum(map(jnp.size, inputs)) < _LARGEST_COPIED
+        fits = not in_loop or sum(map(jaxprs.size, part.jaxpr.invars)) < _LARGEST_COPIED
         fits &= not holds_a_key([part.in_avals, part.out_avals])
         # A kernel ties its results to all its arguments, which must not change their types.
         if fits and flow.are_alike([*part.in_avals, *part.out_avals]) and not obstacles(part.jaxpr):

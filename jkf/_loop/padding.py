@@ -36,6 +36,8 @@ class Axes(NamedTuple):
     """Counted from the end."""
     gaps: bool = False
     """Whether the padding in time is NaN instead."""
+    mask: bool = False
+    """Whether it is False."""
 
 
 def _aligned(shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
@@ -95,7 +97,7 @@ class Padded(NamedTuple):
             rows = given.shape[axes.time]
             own[_along(axes.time, slice(rows))] = given  # type: ignore[index]
             last = np.nan if axes.gaps else given[_along(axes.time, slice(-1, None))]  # type: ignore[index]
-            own[_along(axes.time, slice(rows, None))] = last  # type: ignore[index]
+            own[_along(axes.time, slice(rows, None))] = False if axes.mask else last  # type: ignore[index]
         whole[len(given) :] = own[-1]
         return whole if axes.batch else whole[0]
 

@@ -67,6 +67,8 @@ class Structure(NamedTuple):
     diffuse: bool = False
     separable: bool = False
     """Whether the sensors could be taken as uncorrelated, if R proves to be diagonal."""
+    diagonal: bool = False
+    """Whether it is known to be."""
     frequent_gaps: bool | None = None
     """None unless the gaps have been examined. They then differ along each axis they have."""
     first_try: FirstTry | None = None
@@ -247,13 +249,15 @@ def choose(structure: Structure, batch: Batch, device: str, differentiated: bool
             most = _SHARING_TILE_WITH_TABLES if shares else _LANES_IN_RESERVE
         layout, tile = _arrangement(size, series, shares, most)
     many_sensors = structure.sensors > max(_MANY_SENSORS, 3 * structure.states)
+    # A test of R would keep both routes' tables for reverse mode.
+    separable = structure.separable and (structure.diagonal or not differentiated)
     return Plan(
         layout,
         tile,
         shares_gains=shares,
         settles=settles and (shares or layout is Layout.IN_TURN),
         recomputes=differentiated,
-        collapses_sensors=many_sensors and structure.separable and not differentiated,
+        collapses_sensors=many_sensors and separable,
         regresses=regresses,
         optimistic=not cpu and not structure.diffuse,
         kernel=cpu and layout is not Layout.STACKED and kernel_obstacle() is None,

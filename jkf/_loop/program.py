@@ -23,6 +23,8 @@ from jkf._loop.plan import Plan, Structure
 class Role(enum.Enum):
     MODEL = enum.auto()
     """Covariances depend on it."""
+    LOADING = enum.auto()
+    """The part of the model that leads to the sensors. While it moves, they cannot be collapsed."""
     GAPS = enum.auto()
     DATA = enum.auto()
     """Only means depend on it."""
@@ -114,7 +116,11 @@ class Program:
         return layer.moving
 
     def _with(self, layer: Layer, **changes: tuple) -> "Program":
-        return replace(self, layers=(*self.layers, layer), inner=self, **changes)  # type: ignore[arg-type]
+        moving, structure = getattr(layer, "moving", ()), self.structure
+        if any(self.inputs[i].role is Role.LOADING for i in moving):
+            structure = structure._replace(separable=False)
+        layers = *self.layers, layer
+        return replace(self, structure=structure, layers=layers, inner=self, **changes)  # type: ignore[arg-type]
 
     def batched(self, size: int, marks: Sequence[bool]) -> "Program":
         if self.primal is not None:

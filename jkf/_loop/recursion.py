@@ -60,7 +60,7 @@ class Recursion(NamedTuple, Generic[Covariances, Means, Output]):
 
     @property
     def steps(self) -> int:
-        return len(jax.tree.leaves((self.system, self.data))[0])
+        return jax.tree.leaves((self.system, self.data))[0].shape[0]
 
     @property
     def end(self) -> Array:

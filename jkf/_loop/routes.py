@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.export import is_symbolic_dim
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import PyTree
 
 from jkf._linalg import flow
 from jkf._linalg.products import as_mask
+from jkf._linalg.symbolic import nominal
 from jkf._loop import gaps, jaxprs
 from jkf._loop.entries import by_entries
 from jkf._loop.inline import with_plain_operations
@@ -24,6 +26,8 @@ from jkf._loop.sharding import over_all_devices
 from jkf._loop.tiles import Axis, in_tiles, in_turn
 
 _RARE = {Layout.LANES: Rare.ALONE, Layout.STACKED: Rare.IF_ANY, Layout.ENTRIES: Rare.ALWAYS}
+_OPEN_BATCH = 32
+"""What a batch of symbolic size is planned for: a small one wastes the rest of its tile."""
 
 
 class _Route(NamedTuple):
@@ -56,7 +60,8 @@ class _Route(NamedTuple):
         same: bool | None = not self.having(Role.GAPS, number)
         if not same and frequent is None:
             same = None  # only the run can tell
-        return Batch(self.sizes[number], not self.having(Role.MODEL, number), same, frequent)
+        differ = self.having(Role.MODEL, number) or self.having(Role.LOADING, number)
+        return Batch(nominal(self.sizes[number], _OPEN_BATCH), not differ, same, frequent)
 
     @property
     def gaps(self) -> int | None:
@@ -68,8 +73,9 @@ class _Route(NamedTuple):
 
     def with_main_axis(self) -> "_Route":
         def merit(number: int) -> tuple[bool, int]:
-            shares = may_share_gains(self.program.structure, self.batch(number))
-            return shares and self.sizes[number] >= FEWEST_IN_LANES, self.sizes[number]
+            batch = self.batch(number)
+            shares = may_share_gains(self.program.structure, batch)
+            return shares and batch.series >= FEWEST_IN_LANES, batch.series
 
         return self._replace(main=max(range(len(self.sizes)), key=merit, default=None))
 
@@ -158,7 +164,7 @@ def _carry_out(route: _Route, plan: Plan, inputs: list[Array]) -> list[Array]:
         outer = set(order[order.index(number) + 1 :])
         axis = _without(route, outer).axis(number)
         if number == main:
-            function = _along_main_axis(program, plan, number, axis)
+            function = _along_main_axis(route.device, program, plan, number, axis)
         elif route.device == "cpu":
             function = partial(in_turn, function, axis)
         else:
@@ -188,10 +194,14 @@ def run_one_series(program: Program, plan: Plan, *inputs: Array) -> list[Array]:
     return with_plain_operations(run, *inputs) if program.structure.nonlinear else run(*inputs)
 
 
-def _along_main_axis(program: Program, plan: Plan, number: int, axis: Axis) -> jaxprs.Function:
+def _along_main_axis(
+    device: str, program: Program, plan: Plan, number: int, axis: Axis
+) -> jaxprs.Function:
     one_series = partial(run_one_series, program, plan)
     if plan.layout is Layout.IN_TURN:
         return partial(in_turn, one_series, axis)
+    if is_symbolic_dim(axis.size) and device != "cpu":  # a GPU takes no tiles
+        return partial(axis.vmapped, one_series)
     tile = Placement(plan.tile, last=plan.layout is not Layout.STACKED)
     wide = [place is not None for place in axis.inputs]
 

@@ -14,6 +14,7 @@ from jaxtyping import PyTree
 
 from jkf._linalg import flow
 from jkf._linalg.products import as_mask, entry, eps
+from jkf._linalg.symbolic import nominal
 from jkf._loop import jaxprs
 from jkf._loop.plan import Plan
 from jkf._loop.recursion import (
@@ -38,7 +39,7 @@ def run(
     plan: Plan, recursion: Recursion[Covariances, Means, Output]
 ) -> tuple[Carry[Covariances, Means], Output]:
     """The last carry, and the table of outputs."""
-    if plan.settles and recursion.pattern is not None and recursion.steps > _CALM_STEPS:
+    if plan.settles and recursion.pattern is not None and nominal(recursion.steps) > _CALM_STEPS:
         return _run_until_settled(recursion)
     return run_every_step(recursion, plan.recomputes)
 

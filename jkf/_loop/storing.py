@@ -6,14 +6,18 @@ writes a row of a table. Either can double a step's time.
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.experimental.layout import Layout, with_layout_constraint
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Jaxpr, JaxprEqn, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive, Var
+from jax.interpreters import batching, mlir
 
 from jkf._linalg.contraction import contract_p
+from jkf._linalg.symbolic import nominal
 from jkf._loop import jaxprs
 
 FEWEST_STORED = 32
@@ -37,12 +41,36 @@ def _copy(value: Array) -> Array:
 
 
 def stored(value: Array) -> Array:
-    if not FEWEST_STORED <= jnp.size(value) <= _MOST_ENTRIES:
+    if not FEWEST_STORED <= nominal(jnp.size(value), 0) <= _MOST_ENTRIES:
         return value
     if jax.__version_info__ >= (0, 12):
         return lax.optimization_barrier(value)
     # XLA 0.10 drops a barrier before it fuses, but cannot see into a call.
     return set_xla_metadata(_copy(value), xla_cpu_small_call="true", inlineable="false")
+
+
+_row_major_p = Primitive("jkf_row_major")
+
+
+def row_major(array: Array) -> Array:
+    """Rather than transpose a tile once, XLA would stride through it at every step."""
+    return _row_major_p.bind(array)
+
+
+def _lower_row_major(context: mlir.LoweringRuleContext, array: mlir.Value) -> Sequence[mlir.Value]:
+    if context.module_context.lowering_parameters.for_export:  # which refuses such a request
+        return [array]
+
+    def constrained(array: Array) -> list[Array]:
+        return [with_layout_constraint(array, Layout(tuple(range(array.ndim))))]
+
+    return mlir.lower_fun(constrained)(context, array)
+
+
+_row_major_p.def_impl(lambda array: array)
+_row_major_p.def_abstract_eval(lambda array: array)
+batching.defvectorized(_row_major_p)
+mlir.register_lowering(_row_major_p, _lower_row_major)
 
 
 def _terms(equation: JaxprEqn) -> int:

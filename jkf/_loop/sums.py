@@ -4,6 +4,7 @@ from functools import partial, reduce
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.export import is_symbolic_dim
 
 from jkf._linalg.contraction import LIBRARY_TERMS, Indices, inline_sum, written_out
 from jkf._loop.storing import stored
@@ -44,6 +45,8 @@ def _summed_along_rows(indices: Indices, left: Array, right: Array) -> Array:
 
 def product(indices: Indices, left: Array, right: Array) -> Array:
     summed = indices.summed
+    if is_symbolic_dim(left.size * right.size):
+        return written_out(left, right, indices, inline_sum)
     if summed and summed[-1] == indices.left[-1] == indices.right[-1]:
         return _summed_along_rows(indices, left, right)
     left, of_left = _along_rows(left, indices.left, indices.right, indices.result)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.export import is_symbolic_dim
 
 from jkf._linalg import flow
 from jkf._loop.jaxprs import Function
@@ -79,6 +80,8 @@ def in_tiles(function: Function, axis: Axis, lanes: Placement, *inputs: Array) -
 
     It goes first, so that the other overwrites its results for those series.
     """
+    if is_symbolic_dim(axis.size):
+        return _in_tiles_with_room(function, axis, lanes, *inputs)
     width = lanes.width
 
     def cut(start: Array, array: Array, place: int | None, is_weight: bool) -> Array:
@@ -103,3 +106,27 @@ def in_tiles(function: Function, axis: Axis, lanes: Placement, *inputs: Array) -
         return tile(jnp.int32(0))
     starts = width * jnp.arange(-(-axis.size // width), dtype=jnp.int32)
     return _loop(tile, axis, jnp.minimum(starts[::-1], axis.size - width))
+
+
+def _in_tiles_with_room(
+    function: Function, axis: Axis, lanes: Placement, *inputs: Array
+) -> list[Array]:
+    """For a batch that may be narrower than a tile. Its last series fills up the last one."""
+    width, size = lanes.width, axis.size
+
+    def extended(array: Array, place: int | None, is_weight: bool) -> Array:
+        if place is None:
+            return array
+        last = jnp.repeat(lax.slice_in_dim(array, size - 1, size, axis=place), width, place)
+        return jnp.concatenate([array, jnp.zeros_like(last) if is_weight else last], place)
+
+    arrays = list(map(extended, inputs, axis.inputs, axis.weights))
+
+    def tile(start: Array) -> list[Array]:
+        pairs = zip(arrays, axis.inputs, strict=True)
+        own = [a if place is None else _cut(a, start, width, place) for a, place in pairs]
+        return in_tiles(function, axis._replace(size=width), lanes, *own)
+
+    starts = width * jnp.arange((size + width - 1) // width, dtype=jnp.int32)
+    found = zip(_loop(tile, axis._replace(size=size + width), starts), axis.outputs, strict=True)
+    return [a if place is None else lax.slice_in_dim(a, 0, size, axis=place) for a, place in found]

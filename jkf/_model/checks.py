@@ -1,5 +1,6 @@
 """Checks on the values of fields. Traced values pass here, and get a status when they run."""
 
+import jax.numpy as jnp
 import numpy as np
 
 from jkf._model.arrays import concrete
@@ -21,6 +22,26 @@ def check_finite(name: str, value: Numbers) -> None:
         )
 
 
+def check_variances(name: str, value: Numbers) -> None:
+    variances = concrete(value)
+    if variances is not None and (variances < 0).any():
+        raise ValueError(
+            f"{name} must be positive semi-definite, but its diagonal entry "
+            f"{first_index(variances < 0)} is {variances[variances < 0][0]:.6g}."
+        )
+
+
+def check_batches(leading: dict[str, tuple[int, ...]]) -> None:
+    """Refuse fields whose batch axes do not broadcast."""
+    batched = {name: shape for name, shape in leading.items() if shape}
+    try:
+        if len(batched) > 1:
+            jnp.broadcast_shapes(*batched.values())
+    except ValueError:
+        found = ", ".join(f"{name} has {shape}" for name, shape in batched.items())
+        raise ValueError(f"The batch axes of a model's fields must agree, but {found}.") from None
+
+
 def check_covariance(name: str, value: Numbers) -> None:
     """Refuse what is not symmetric and semi-definite, judged on the scale of correlations."""
     array = concrete(value)
@@ -33,11 +54,7 @@ def check_covariance(name: str, value: Numbers) -> None:
     tolerance = array.shape[-1] * (1e-6 if narrow else 1e-10)
     array = array.astype(np.float64)
     variances = np.diagonal(array, axis1=-2, axis2=-1)
-    if (variances < 0).any():
-        raise ValueError(
-            f"{name} must be positive semi-definite, but its diagonal entry "
-            f"{first_index(variances < 0)} is {variances[variances < 0][0]:.6g}."
-        )
+    check_variances(name, variances)
     deviations = np.sqrt(variances)
     scale = deviations[..., :, None] * deviations[..., None, :]
     lopsided = np.abs(array - array.swapaxes(-1, -2)) > 100 * tolerance * scale

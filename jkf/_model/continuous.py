@@ -57,6 +57,7 @@ class ContinuousModel(BaseModel):
     varying: tuple[str, ...] = dataclasses.field(init=False)
 
     ARRAYS: ClassVar = ("A", "H", "m0", "P0", "G", "E", "B", "D", "Q", "R", "R_density", "N")
+    KEEPS_VARIANCES: ClassVar = False
     REQUIRED: ClassVar = ("A", "H", "Q")
 
     def __init__(

@@ -48,6 +48,8 @@ def read_gain(model: BaseModel, gain: FieldLike, steps: int) -> Numbers | PerSte
     """An `(n, m)` array, or a `PerStep` of them. A batch of models may bring a batch of gains."""
     check_linear(model, "gain")
     varies = isinstance(gain, PerStep)
+    if isinstance(gain, PerStep) and gain.diagonal:
+        raise ValueError("diagonal=True is for covariances, but gain is not one.")
     values = gain.values if isinstance(gain, PerStep) else gain
     if varies and not model.batch_shape:
         check_time_axis("gain", values, 0)
@@ -65,7 +67,7 @@ def read_gain(model: BaseModel, gain: FieldLike, steps: int) -> Numbers | PerSte
     return PerStep(array) if varies else array
 
 
-def _read_series(name: str, value: object, width: int, noun: str) -> Numbers:
+def read_series(name: str, value: object, width: int, noun: str) -> Numbers:
     check_time_axis(name, value, -2)
     array = _for_jax(name, value)
     if array.size == 0:
@@ -105,7 +107,7 @@ def read_measurements(
     sensors = model.sensors
     if one_step and y is None:
         return np.full(sensors, np.nan, np.float32)
-    y = (_read_one_step if one_step else _read_series)("y", y, sensors, "sensor")
+    y = (_read_one_step if one_step else read_series)("y", y, sensors, "sensor")
     if y.itemsize == 2 and y.dtype in _HALF_PRECISION:
         return y.astype(np.float32)
     if y.dtype.kind != "f":
@@ -150,7 +152,7 @@ def read_inputs(
         width = _input_width(model, u, needed_by)
     if u is None:
         return None
-    u = (_read_one_step if steps is None else _read_series)("u", u, width, "input")
+    u = (_read_one_step if steps is None else read_series)("u", u, width, "input")
     if steps is not None and u.shape[-2] != steps:
         raise ValueError(
             f"u must have one row for each of the {steps} steps{counted}, but it has "
@@ -180,8 +182,8 @@ def refuse_infinite(y: object) -> None:
         )
 
 
-def refuse_unfittable(y: object) -> None:
+def refuse_unfittable(y: object, observed: Numbers | None) -> None:
     refuse_infinite(y)
-    values = concrete(y)
-    if values is not None and np.isnan(values).all():
+    values = concrete(y if observed is None else observed)
+    if values is not None and (np.isnan(values) if observed is None else ~values).all():
         raise ValueError("y must hold at least one value to fit to, but all are missing.")

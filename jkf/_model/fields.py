@@ -7,11 +7,12 @@ import jax
 from jax import Array
 from jaxtyping import Float, PyTree, Shaped
 
-from jkf._linalg.products import mm, sandwich, symmetrize
+from jkf._linalg.products import diagonal, mm, sandwich, symmetrize
 from jkf._model.base import BaseModel
+from jkf._model.shapes import from_variances
 from jkf._types import ABSENT
 
-OF_COVARIANCES = frozenset((*"FHQRN", "gain"))
+OF_COVARIANCES = frozenset((*"FHQRN", "variances", "gain"))
 """The fields that a linear filter's covariances depend on, beside the gaps."""
 
 
@@ -35,6 +36,21 @@ class Fields(NamedTuple):
     no memory: see `as_mask`."""
     truth: PyTree[Array] = None
     """The true state, in a study."""
+    variances: Float[Array, "... sensors"] = ABSENT
+    """The diagonal of a per-step R, if that is all of it. Tables then leave R out."""
+
+    @property
+    def sensor_variances(self) -> Float[Array, "sensors"]:
+        return diagonal(self.R) if self.variances is None else self.variances
+
+    def with_R(self) -> "Fields":
+        """XLA drops the matrix where nothing reads it."""
+        if self.variances is None or self.R is not None:
+            return self
+        return self._replace(R=from_variances(self.variances))  # type: ignore[arg-type]
+
+    def in_full(self) -> "Fields":
+        return self.with_R()._replace(variances=ABSENT)
 
     def __or__(self, other: "Fields") -> "Fields":
         return Fields._make(a if b is None else b for a, b in zip(self, other, strict=True))
@@ -65,10 +81,16 @@ _FOLDS: dict[str, tuple[Callable[..., jax.Array], str]] = {
 }
 
 
-def split_fields(model: BaseModel) -> tuple[Fields, Fields]:
-    """The constant fields of one model, and those with a leading time axis."""
+def split_fields(model: BaseModel, *, in_full: bool = True) -> tuple[Fields, Fields]:
+    """The constant fields of one model, and those with a leading time axis.
+
+    Unless they are asked for `in_full`, `variances` may stand for R.
+    """
     constant: dict[str, Array] = {}
     varying: dict[str, Array] = {}
+    if model._diagonal and not in_full and vars(model).get("E") is vars(model).get("N") is None:
+        varying["variances"], model = vars(model)["R"], model._with(R=None, _diagonal=False)
+    model = model._in_full()
     for name in Fields._fields:
         value = vars(model).get(name)
         if value is None:

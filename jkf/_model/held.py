@@ -4,6 +4,7 @@ Two models have one structure if their functions computed the same when the mode
 The inputs are not known by then, so the evidence is partly traces and partly snapshots.
 """
 
+import dataclasses
 import types
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -12,6 +13,7 @@ import jax
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
+from jkf._model.exporting import may_be_static
 from jkf._model.functions import Function, Signature, attempt, while_unchanged, widest_float
 from jkf._model.outline import Itself, outline_value
 from jkf._model.snapshot import snapshot
@@ -51,6 +53,27 @@ def stamp(function: Function, signature: Signature) -> Stamp:
     )
 
 
+@may_be_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class Exported:
+    """What a serialised export knows of a function. It equals those that compute the same."""
+
+    name: str
+    digests: tuple[str | None, ...]
+
+    def __call__(self, *_: PyTree) -> ArrayLike:
+        raise ValueError(
+            f"{self.name} stayed behind when its model went through jax.export. Put it back with "
+            "model.replace(f=..., h=...)."
+        )
+
+    def __eq__(self, other: object) -> bool:
+        return self.digests == getattr(getattr(other, "stamp", other), "digests", None)
+
+    def __hash__(self) -> int:
+        return hash(self.digests)
+
+
 class HeldFunction:
     """Named and shown as the function itself."""
 
@@ -65,7 +88,7 @@ class HeldFunction:
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, HeldFunction):
-            return False
+            return NotImplemented
         own, its = self.stamp, other.stamp
         if own.digests != its.digests or own.tracers != its.tracers:
             return False
@@ -81,6 +104,17 @@ class HeldFunction:
 
     def __hash__(self) -> int:
         return hash(self.stamp.digests)
+
+    @property
+    def stand_in(self) -> Exported:
+        name = getattr(self, "__name__", "A function")
+        if self.stamp.programs is None:
+            raise ValueError(
+                f"jax.export cannot serialise a model as an argument or result, since {name} reads "
+                "u, and so could not be told from another function. Close over the model, and pass "
+                "its arrays or the numbers of jkf.trainable."
+            )
+        return Exported(name, self.stamp.digests)
 
     def __reduce__(self) -> tuple[type, tuple[Function, Stamp]]:
         return HeldFunction, (self.function, Stamp(self.stamp.digests))

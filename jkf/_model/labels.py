@@ -79,30 +79,33 @@ def _only_counts_rows(index: "pandas.Index") -> bool:
     return is_from(index, "pandas", "RangeIndex") and (index.start, index.step) == (0, 1)
 
 
-def _check_batch_order(y: "xarray.DataArray", u: "xarray.DataArray") -> None:
+def _check_batch_order(y: "xarray.DataArray", u: "xarray.DataArray", name: str) -> None:
     for dim in set(y.dims[:-2]) & set(u.dims[:-2]):
         if y.dims[::-1].index(dim) != u.dims[::-1].index(dim):
             raise ValueError(
-                f"y and u must have their batch dimensions in the same places, but y has {y.dims} "
-                f"and u has {u.dims}. Transpose u, or expand its dimensions."
+                f"y and {name} must have their batch dimensions in the same places, but y has "
+                f"{y.dims} and {name} has {u.dims}. Transpose {name}, or expand its dimensions."
             )
         if dim in y.indexes and dim in u.indexes and not y.indexes[dim].equals(u.indexes[dim]):
             raise ValueError(
-                f"y and u must have the same index along {dim!r}, but they differ. Align them "
-                "with xarray.align, or pass u.values to pair them by position."
+                f"y and {name} must have the same index along {dim!r}, but they differ. Align them "
+                f"with xarray.align, or pass {name}.values to pair them by position."
             )
 
 
-def check_same_times(y: object, u: object) -> None:
+def check_same_times(y: object, u: object, name: str = "u") -> None:
     """Refuse to pair rows whose labels differ. `u` may go on after `y`, as in a forecast."""
     if not hasattr(u, "index") and not hasattr(u, "dims"):
         return
     if is_from(y, "xarray", "DataArray") and is_from(u, "xarray", "DataArray"):
-        _check_batch_order(y, u)  # type: ignore[arg-type]
+        _check_batch_order(y, u, name)  # type: ignore[arg-type]
     ours, theirs = _time_labels(y), _time_labels(u)
     if ours is None or theirs is None or ours.equals(theirs := theirs[: len(ours)]):
         return
-    cure = "Align u with y, as by reindex, or pass u.to_numpy() to pair the rows by position."
+    cure = (
+        f"Align {name} with y, as by reindex, or pass {name}.to_numpy() to pair the rows by "
+        "position."
+    )
     if {_kind(ours), _kind(theirs)} == {"periods", "dates"}:
         frequency = (ours if _kind(ours) == "periods" else theirs).freq
         ours, theirs = (
@@ -115,8 +118,8 @@ def check_same_times(y: object, u: object) -> None:
         return
     if not comparable or (unlabelled and not ours.isin(theirs).any()):
         warn(
-            f"y and u are paired by position, as their indexes have nothing in common: that of y "
-            f"starts at {ours[0]}, and that of u at {theirs[0]}. {cure}"
+            f"y and {name} are paired by position, as their indexes have nothing in common: "
+            f"that of y starts at {ours[0]}, and that of {name} at {theirs[0]}. {cure}"
         )
         return
     if "f" in (ours.dtype.kind, theirs.dtype.kind):  # the same grid, rounded in two ways
@@ -126,6 +129,6 @@ def check_same_times(y: object, u: object) -> None:
         differs = np.asarray(ours, object) != np.asarray(theirs, object)
     for row in np.flatnonzero(differs)[:1]:
         raise ValueError(
-            f"y and u must have the same index, but row {row} is {ours[row]} in y and "
-            f"{theirs[row]} in u. {cure}"
+            f"y and {name} must have the same index, but row {row} is {ours[row]} in y and "
+            f"{theirs[row]} in {name}. {cure}"
         )

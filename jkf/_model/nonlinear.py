@@ -1,7 +1,7 @@
 """The nonlinear model with additive Gaussian noise."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import ClassVar, Self, TypeAlias, cast
 
 import jax
@@ -91,6 +91,7 @@ class NonlinearModel(BaseModel):
     SETTINGS: ClassVar[tuple[str, ...]] = (
         "diffuse",
         "varying",
+        "_diagonal",
         "f",
         "h",
         "method",
@@ -147,9 +148,12 @@ class NonlinearModel(BaseModel):
                 signature = Signature(size) if name == "residual" else self._signature(size)
                 vars(self)[name] = HeldFunction(function, stamp(function, signature))
 
-    def _first_sizes(self, arrays: dict[str, Numbers]) -> dict[str, int]:
+    def _first_sizes(
+        self, arrays: dict[str, Numbers], diagonals: Collection[str]
+    ) -> dict[str, int]:
         """Scalars say nothing of a size: the states come from any vector, the sensors from h."""
         own = {name: a.shape[name in self.varying :] for name, a in arrays.items()}
+        own |= {name: own[name] or (1,) for name in diagonals}
         n = next((own[name][-1] for name in ("m0", "P0", "Q") if own.get(name)), 1)
         if own["R"]:
             return {"n": n, "m": own["R"][-1]}

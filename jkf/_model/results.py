@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jkf._model.arrays import concrete
+from jkf._model.exporting import exportable
 from jkf._model.status import Status
 
 T = TypeVar("T")
@@ -48,4 +49,4 @@ def result(cls: type[T]) -> type[T]:
     if "__repr__" not in vars(cls):
         cls.__repr__ = _summary  # type: ignore[method-assign]
     frozen = dataclasses.dataclass(frozen=True, repr=False, eq=False)(cls)
-    return jax.tree_util.register_dataclass(frozen)
+    return exportable(jax.tree_util.register_dataclass(frozen))

@@ -27,6 +27,8 @@ def _noise_deviations(model: object) -> np.ndarray | None:
 
     def variances(cov: str, *loadings: str) -> np.ndarray | None:
         total = concrete(vars(model)[cov])
+        if total is not None and cov == "R" and vars(model)["_diagonal"]:
+            total = np.diag(total.reshape(-1, total.shape[-1]).min(axis=0))
         for loading in (vars(model).get(name) for name in loadings):
             if loading is not None:
                 matrix = concrete(loading)

@@ -10,6 +10,7 @@ import numpy as np
 
 from jkf._model.arrays import on_host_if_plain
 from jkf._model.dtypes import Numbers
+from jkf._model.exporting import exportable
 from jkf._types import Numeric
 
 AXES = {
@@ -41,27 +42,60 @@ COVARIANCES = ("P0", "Q", "R", "R_density")
 PRIOR = ("m0", "P0")
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class PerStep:
     """A field marked by `per_step`."""
 
     values: Numeric
+    diagonal: bool = dataclasses.field(default=False, metadata={"static": True})
 
 
 FieldLike: TypeAlias = Numeric | PerStep
 
 
-def per_step(values: Numeric) -> PerStep:
+def per_step(values: Numeric, *, diagonal: bool = False) -> PerStep:
     """Mark a field as time-varying: entry `t` along its first axis applies at step `t`.
 
-    The shorthands hold for each entry, so a vector is one scalar per step.
+    The shorthands hold for each entry, so a vector is one scalar per step. Axes in front of the
+    field's full shape are batch axes, as those of `y` are, and the other fields stay shared.
+
+    With `diagonal`, the values are a covariance's variances, `(..., T, m)`. R is kept in that
+    shape, and so is its gradient.
 
     >>> model = jkf.Model(F=1.0, H=1.0, Q=1.0, R=jkf.per_step([1.0, 4.0, 9.0]), P0=1.0)
     >>> model.R.shape, model.varying
     ((3, 1, 1), ('R',))
+    >>> model.replace(R=jkf.per_step(np.ones((8, 3, 1)), diagonal=True)).batch_shape
+    (8,)
     """
-    return values if isinstance(values, PerStep) else PerStep(values)
+    if isinstance(values, PerStep):
+        return PerStep(values.values, values.diagonal or bool(diagonal))
+    return PerStep(values, bool(diagonal))
+
+
+def from_variances(variances: Numbers) -> Numbers:
+    """Diagonal matrices, with any leading axes."""
+    xp: ModuleType = jnp if isinstance(variances, jax.Array) else np
+    eye = np.eye(variances.shape[-1], dtype=bool)
+    return xp.where(eye.reshape((1,) * (variances.ndim - 1) + eye.shape), variances[..., None], 0)
+
+
+def read_variances(name: str, variances: Numbers, sizes: dict[str, int]) -> Numbers:
+    """Those of `per_step(..., diagonal=True)`, as `(..., T, size)`."""
+    if name not in COVARIANCES:
+        raise ValueError(f"diagonal=True is for covariances, but {name} is not one.")
+    axis = AXES[name][0]
+    if variances.ndim == 1 and sizes.get(axis, 1) == 1:
+        variances = variances[:, None]
+    if variances.ndim < 2 or 0 in variances.shape or not _reveal(axis, variances.shape[-1:], sizes):
+        raise ValueError(
+            f"With diagonal=True, {name} must have shape (T, {sizes.get(axis, axis)}), one column "
+            f"for each of the {MEANINGS[axis]} after any batch axes, but it has shape "
+            f"{variances.shape}."
+        )
+    return variances
 
 
 def _expand(name: str, value: Numbers, lead: int, known: list[int | None]) -> Numbers:
@@ -96,10 +130,12 @@ def _refuse(name: str, shape: tuple[int, ...], lead: int, sizes: dict[str, int])
     )
     all_ones = all(sizes.get(axis, 1) == 1 for axis in axes)
     if lead and len(shape) > 1:
-        return ValueError(
-            f"{message} If each series has its own, build one model for each under jax.vmap: "
-            f"jax.vmap(lambda own: model.replace({name}=jkf.per_step(own)))(values)."
-        )
+        cure = "put their axis in front of that full shape"
+        if name in COVARIANCES:
+            cure += (
+                f", or pass jkf.per_step(variances, diagonal=True) with (series, T, {expected[1]})"
+            )
+        return ValueError(f"{message} If each series has its own, {cure}.")
     if len(shape) > lead + len(axes) or (len(shape) == 1 and all_ones):
         if not lead and name not in PRIOR:
             message += f" If it varies over time, pass {name}=jkf.per_step(...)."

@@ -6,12 +6,25 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jkf._model.arrays import common_dtype
 from jkf._model.base import BaseModel
 from jkf._model.nonlinear import NonlinearModel
+from jkf._model.results import result, static
 
 AnyModel = TypeVar("AnyModel", bound=BaseModel)
+
+
+@result
+class Shared:
+    """Any arrays as an argument that is broadcast. `shard_map` cannot close over them."""
+
+    tree: PyTree
+    batch_axes: int = static(default=0)
+
+    def _ranks(self) -> list[int]:
+        return [leaf.ndim - self.batch_axes for leaf in jax.tree.leaves(self.tree)]
 
 
 def stack(models: Sequence[AnyModel]) -> AnyModel:

@@ -87,10 +87,12 @@ EXPLANATIONS = {
     ),
     Status.NEEDS_NOISE: (
         "R is singular, which form='information' cannot take, nor continuous time, nor "
-        "parallel=True unless Q makes up for it. Use a sequential filter of form='joseph' or 'sqrt'"
+        "parallel=True unless Q makes up for it, nor diagonal=True with many sensors. Use a "
+        "sequential filter of form='joseph' or 'sqrt', with R as matrices"
     ),
     Status.NOT_A_COVARIANCE: (
-        "Q, R or P0 (or Q, R and N together) is not positive semi-definite. Build it as L @ L.T"
+        "Q, R or P0 (or Q, R and N together) is not positive semi-definite. Build it as L @ L.T, "
+        "or train it through jkf.trainable"
     ),
     Status.NOT_STATIONARY: (
         "'stationary' needs every eigenvalue of F inside the unit circle. Give m0 and P0, or "

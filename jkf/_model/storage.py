@@ -135,7 +135,7 @@ def save(path: str | os.PathLike[str], model: Model | ContinuousModel) -> None:
             f"save(path, model) takes a Model or ContinuousModel, not a {kind}. "
             "A model with functions cannot be stored without pickle: store its arrays."
         )
-    fields = {name: concrete(as_array(name, a)) for name, a in model._arrays().items()}
+    fields = {name: concrete(as_array(name, a)) for name, a in model._in_full()._arrays().items()}
     if any(value is None for value in fields.values()):
         raise ValueError("model is traced, so it has no values to save. Save it outside jit.")
     arrays = fields | {

@@ -90,10 +90,11 @@ def filter_step(form: str, context: Context, prior: Moments, totals: Totals, row
     """Update, predict and check. Every pass forward is made of this."""
     now = (row.system | row.data)._replace(observed=as_mask(row.system.observed))
     given = context.constant | now
+    given = given.with_R() if context.functions is None else given.in_full()
     step = take_measurement(form, context, prior, given)
     noise_estimate = step.update.noise_mean, step.gains.coupling
     ahead, fields, status = move(context, step.posterior, noise_estimate, step.fields)
-    gains, tolerance = checked(step.gains, fields | given, now.present())
+    gains, tolerance = checked(step.gains, fields | given | now.only({"variances"}), now.present())
     gains = gains._replace(status=with_status(gains.status, status))
     step = step._replace(fields=fields, gains=gains, epoch=row.epoch, tolerance=tolerance)
     return Stepped(ahead, totals.add(step, row.t, context.gate), step)
@@ -117,15 +118,14 @@ def prepare(problem: Problem, form: str) -> tuple[Context, Moments, Totals]:
         covariance = in_form(covariance, form)
         if (constant | problem.varying).gain is not None:
             covariance = covariance._replace(error=ABSENT)
-    if problem.variances is not None:
+    if problem.separate is not None:
         constant = constant._replace(R=ABSENT)
     if (constant | problem.varying).N is None or constant.present() >= set("QRN"):
         status = worse(status, forward.noise_status(constant, constant.present()))
     r: Noise | SeparateNoise | None
     q: Noise | None
     r, q = (None if a is None else Noise.of(a, form == "sqrt") for a in (constant.R, constant.Q))
-    if problem.variances is not None:
-        r = SeparateNoise(problem.variances)
+    r = problem.separate or r
     if problem.functions is not None and problem.functions.method == "unscented":
         r = q = None  # the sigma points add to both at each step
     context = Context(problem.constant, r, q, problem.gate, problem.functions)

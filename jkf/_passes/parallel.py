@@ -136,6 +136,7 @@ class _Checked(NamedTuple):
 
 
 def parallel_pass(problem: Problem, form: str, record: Callable[[Step], Record]) -> Outcome[Record]:
+    problem = problem._replace(varying=problem.varying.in_full())
     context, start, totals = prepare(problem, form)
     varying = problem.varying._replace(observed=as_mask(problem.varying.observed))
     times = jnp.arange(problem.steps, dtype=jnp.int32)

@@ -45,8 +45,8 @@ def expected_measurement(step: Step) -> SensorVector:
     return shown_mean(step.blanks, step.expected + _expected_shift(step))
 
 
-def _innovation(step: Step) -> SensorVector:
-    return jnp.where(step.fields.observed, step.offered.innovation - _expected_shift(step), jnp.nan)
+def _innovation(step: Step, blank: float = jnp.nan) -> SensorVector:
+    return jnp.where(step.fields.observed, step.offered.innovation - _expected_shift(step), blank)
 
 
 def _innovation_cov(step: Step) -> SensorMatrix:
@@ -64,3 +64,5 @@ PER_STEP: dict[str, Callable[[Step], Array]] = {
     "nis": lambda step: step.offered.nis,
     "rejected": lambda step: step.rejected,
 }
+WITHOUT_NAN = PER_STEP | {"innovation": lambda step: _innovation(step, 0.0)}
+"""For a call with a mask."""

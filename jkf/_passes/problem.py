@@ -10,6 +10,7 @@ from jaxtyping import PyTree
 
 from jkf._linalg import flow
 from jkf._linalg.products import diagonal
+from jkf._linalg.symbolic import nominal
 from jkf._loop.gaps import KnownGaps
 from jkf._loop.job import Job
 from jkf._loop.plan import FirstTry, Plan, Structure
@@ -18,7 +19,9 @@ from jkf._loop.program import Role
 from jkf._model.fields import OF_COVARIANCES, Fields
 from jkf._model.nonlinear import Functions
 from jkf._passes.totals import Lingering
+from jkf._steps.many_sensors import SeparateNoise
 from jkf._steps.update import Moments
+from jkf._types import ABSENT
 
 Result = TypeVar("Result")
 
@@ -36,8 +39,8 @@ class Problem(NamedTuple):
     gate: Array | None = None
     """The largest NIS to accept, for each number of degrees of freedom."""
     functions: Functions | None = None
-    variances: Array | None = None
-    """The diagonal of R, where that is all of R and worth knowing."""
+    separate: SeparateNoise | None = None
+    """Where the sensors are uncorrelated, and that is worth knowing."""
     gaps: KnownGaps | None = None
     length: Array | None = None
     """How many steps count, if the rest of `varying` is padding."""
@@ -48,7 +51,7 @@ class Problem(NamedTuple):
     @property
     def steps(self) -> int:
         """With any padding."""
-        return len(self.varying.observed)
+        return self.varying.observed.shape[0]
 
     @property
     def last(self) -> Array | int:
@@ -61,12 +64,13 @@ class Problem(NamedTuple):
         return Structure(
             states=len(self.start.mean),
             sensors=self.varying.observed.shape[1],
-            steps=self.steps,
+            steps=nominal(self.steps),
             constant=not self.varying.present() & OF_COVARIANCES,
             gated=self.gate is not None,
             nonlinear=nonlinear,
             diffuse=self.start.evidence is not None,
-            separable=plain and self.constant.R is not None,
+            separable=plain and self.varying.R is None,
+            diagonal=self.varying.variances is not None,
             frequent_gaps=None if self.gaps is None else self.gaps.frequent,
             first_try=self.first_try,
         )
@@ -74,7 +78,7 @@ class Problem(NamedTuple):
     def roles(self, gaps: Role = Role.GAPS) -> list[Role]:
         """That of each leaf."""
         model, data = Role.MODEL, Role.DATA
-        named = dict.fromkeys(OF_COVARIANCES, model) | {"observed": gaps}
+        named = dict.fromkeys(OF_COVARIANCES, model) | {"observed": gaps, "H": Role.LOADING}
         fields = Fields._make(named.get(name, data) for name in Fields._fields)
         start = Moments._make((data, model, data))
         own: dict[str, PyTree] = {"constant": fields, "varying": fields, "start": start}
@@ -89,11 +93,13 @@ def _with_sensors_collapsed(
     """At a cost linear in the sensors, if the plan allows and they prove to be uncorrelated."""
     if not plan.collapses_sensors:
         return run_pass(plan, problem)
+    if problem.varying.variances is not None:
+        return run_pass(plan, problem._replace(separate=SeparateNoise(ABSENT)))
     r = problem.constant.R
     variances = diagonal(r)
     return flow.cond(
         jnp.all(variances > 0) & (jnp.count_nonzero(r) == len(r)),
-        lambda: run_pass(plan, problem._replace(variances=variances)),
+        lambda: run_pass(plan, problem._replace(separate=SeparateNoise(variances))),
         lambda: run_pass(plan, problem),
     )
 

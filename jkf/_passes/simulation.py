@@ -53,7 +53,7 @@ def standard_normals(key: Array, size: int, dtype: DTypeLike, used: Array | None
     """
     # `jax.random.bits` would throw away half of each block that the generator makes.
     counts = jnp.arange(size + size % 2, dtype=jnp.uint32)
-    half, own_half = len(counts) // 2, None if used is None else (jnp.uint32(used) + 1) // 2
+    half, own_half = counts.shape[0] // 2, None if used is None else (jnp.uint32(used) + 1) // 2
     if own_half is not None:
         counts = jnp.concatenate([counts[:half], counts[:half] + own_half])
     bits = threefry_2x32(jax.random.key_data(key), counts)
@@ -100,6 +100,7 @@ def simulate_one(
     key: Array, model: BaseModel, u: Numbers | None, steps: int, length: Array | None = None
 ) -> tuple[Array, Array]:
     """The steps beyond `length` are padding."""
+    model = model._in_full()
     constant, varying = split_fields(model)
     axes = [0 if name in model.varying else None for name in "QRNGE"]
     factor_of = jax.vmap(noise_factors, axes) if 0 in axes else noise_factors

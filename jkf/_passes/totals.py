@@ -8,6 +8,7 @@ from jax import Array, lax
 from jkf._linalg import flow
 from jkf._linalg.products import entry
 from jkf._linalg.rarity import rarely
+from jkf._model.exporting import exportable
 from jkf._model.status import Loss, Status
 from jkf._steps import drift, forward
 from jkf._steps.update import Step
@@ -27,6 +28,7 @@ def _unless_finite(value: Array) -> Array:
     return forward.worst((~jnp.isfinite(value), Status.NOT_FINITE))
 
 
+@exportable
 class Lingering(NamedTuple):
     """What builds up towards a fault from step to step, and so goes on from call to call."""
 

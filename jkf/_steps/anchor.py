@@ -9,10 +9,12 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.export import is_symbolic_dim
 
 from jkf._linalg import flow
 from jkf._linalg.factor import reciprocal, triangularize
 from jkf._linalg.products import diagonal, gram, identity, mm, mv, sandwich
+from jkf._linalg.symbolic import nominal
 from jkf._model.fields import Fields
 from jkf._steps.gaussian import Covariance, passed_on
 from jkf._types import (
@@ -56,12 +58,13 @@ def _best_reading(
         longer = mm(power, power), gramian, jnp.maximum(best, on_columns(gramian))
         explodes = jnp.abs(jnp.sum(diagonal(power))) > 4 * len(f)
         done = explodes & jnp.all(known[2] > 0)
-        if length is not None:
-            done |= jnp.int32(1) << jnp.int32(i) >= jnp.maximum(length, len(f))
+        if length is not None or is_symbolic_dim(steps):
+            end = jnp.int32(steps) if length is None else length
+            done |= jnp.int32(1) << jnp.int32(i) >= jnp.maximum(end, len(f))
         return flow.select(done, known, longer)
 
     gramian = identity(len(f), f) * first[None, :]
-    doublings = (max(min(steps, HORIZON), len(f)) - 1).bit_length()
+    doublings = (max(min(nominal(steps, HORIZON), HORIZON), len(f)) - 1).bit_length()
     return flow.sweep(doublings, double, (f, gramian, on_columns(gramian)))[2]
 
 
@@ -87,9 +90,11 @@ def anchored(
         return jnp.max(jnp.abs(series), axis=axis)
 
     def add_variance() -> Covariance:
-        f, q, r = typical("F", jnp.mean), typical("Q", jnp.min), typical("R", jnp.min)
+        f, q = typical("F", jnp.mean), diagonal(typical("Q", jnp.min))
+        in_full = varying.variances is None
+        r = diagonal(typical("R", jnp.min)) if in_full else typical("variances", jnp.min)
         p, loading = lax.stop_gradient((diagonal(covariance.cov), diffuse.loading))
-        first = _first_reading(f, typical("H", largest) ** 2, diagonal(q), diagonal(r), p)
+        first = _first_reading(f, typical("H", largest) ** 2, q, r, p)
         best = _best_reading(f, first, loading, steps, length)
         found = pending & (best > 0) & (best < jnp.inf)
         added = diffuse.loading * jnp.where(found, 1 / jnp.sqrt(best), 0)[None, :]

@@ -101,6 +101,9 @@ def score_covariance(n: StateMatrix, back: Adjoint, trace: Trace, wanted: frozen
     parts = {"Q": -0.5 * n, "N": cross}
     if "R" in wanted:
         parts["R"] = -0.5 * (trace.precision.dense() + mm(back.predictor_gain.T, cross))
+    if "variances" in wanted:
+        passed_on = jnp.sum(back.predictor_gain * cross, axis=0)
+        parts["variances"] = -0.5 * (trace.precision.diagonal() + passed_on)
     if wanted & {"F", "H"}:
         carried = mm(back.transition, trace.posterior.cov)
         parts |= {"F": -mm(n, carried), "H": mm(cross.T, carried) - trace.gain.T}
@@ -130,6 +133,7 @@ def score(
         "H": lambda: covariance_part.H + outer(pull, smoothed()),
         "Q": lambda: covariance_part.Q + 0.5 * outer(r, r),
         "R": lambda: covariance_part.R + 0.5 * outer(pull, pull),
+        "variances": lambda: covariance_part.variances + 0.5 * pull**2,
         "N": lambda: covariance_part.N + outer(r, pull),
         "B": lambda: outer(r, jnp.asarray(fields.u)),
         "D": lambda: outer(pull, jnp.asarray(fields.u)),

@@ -77,7 +77,7 @@ def is_too_large(
 ) -> Bool[Array, ""]:
     """The same verdict from the last state alone, which is enough in float64."""
     own = jnp.sum(fields.H * mm(fields.H, cov), axis=1)
-    variances = own + diagonal(fields.R)
+    variances = own + fields.sensor_variances
     memory = jnp.clip(variances * reciprocal(own), 1, jnp.asarray(steps, own.dtype))
     error = eps(mean) * mv(jnp.abs(fields.H), jnp.abs(mean)) * memory
-    return jnp.any((diagonal(fields.R) > 0) & (_ROUNDING * error**2 > _ALLOWED * variances))
+    return jnp.any((fields.sensor_variances > 0) & (_ROUNDING * error**2 > _ALLOWED * variances))

@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Int
 from jkf._linalg import flow
 from jkf._linalg.factor import is_semidefinite, ldl
 from jkf._linalg.products import clean_product, diagonal, eps, gram, mm, mv, sandwich, symmetrize
+from jkf._model.exporting import exportable
 from jkf._model.fields import Fields
 from jkf._model.status import Status
 from jkf._steps import diffuse, fixed_gain, many_sensors, rounding
@@ -37,6 +38,7 @@ from jkf._types import (
 )
 
 
+@exportable
 class Coupling(NamedTuple):
     """What a measurement reveals of the process noise that follows it, with J = N R⁻¹."""
 
@@ -86,7 +88,13 @@ def noise_status(fields: Fields, names: set[str]) -> Int[Array, ""]:
     covariances = [getattr(fields, name) for name in "QR" if name in names]
     if fields.N is not None and names & set("QRN"):
         covariances = [jnp.block([[fields.Q, fields.N], [fields.N.T, fields.R]])]
-    return worst(*((~is_semidefinite(cov), Status.NOT_A_COVARIANCE) for cov in covariances))
+    faults = [(~is_semidefinite(cov), Status.NOT_A_COVARIANCE) for cov in covariances]
+    variances = [diagonal(cov) for cov in covariances]
+    if "variances" in names:
+        variances.append(fields.variances)
+        faults.append((~jnp.all(fields.variances >= 0), Status.NOT_A_COVARIANCE))
+    # A sensor of infinite variance would be left out, and its likelihood with it.
+    return worst(*faults, *((jnp.any(own == jnp.inf), Status.NOT_FINITE) for own in variances))
 
 
 def update_covariance(
@@ -100,6 +108,8 @@ def update_covariance(
     faults, perfect, given_delta = [], jnp.array(False), prior and Covariance(*prior[:2])
     if isinstance(noise, many_sensors.SeparateNoise):
         correction = many_sensors.condition(form, given_delta, h, noise, observed)
+        if fields.variances is not None:
+            faults.append((jnp.any(observed & (noise.variances == 0)), Status.NEEDS_NOISE))
     else:
         noise, perfect = noise.only(observed), jnp.any(noise.exact)
         if fields.gain is None:

@@ -15,10 +15,12 @@ from jkf._linalg.products import (
     dot,
     eps,
     gram,
+    identity,
     mm,
     mv,
     zero_outside,
 )
+from jkf._model.exporting import exportable
 from jkf._steps.least_squares import Information
 from jkf._types import (
     ABSENT,
@@ -37,6 +39,7 @@ from jkf._types import (
 )
 
 
+@exportable
 class Diffuse(NamedTuple):
     """How the state depends on δ, the part of the first state that has a flat prior."""
 
@@ -68,6 +71,7 @@ class Diffuse(NamedTuple):
         return jnp.where(directions == 0, reached, directions)
 
 
+@exportable
 class Covariance(NamedTuple):
     """The uncertainty of a state."""
 
@@ -113,6 +117,12 @@ class Noise(NamedTuple):
         floor = None if source is None else rounding(cov) * diagonal(lax.stop_gradient(source))
         parts = ldl(lax.stop_gradient(cov), floor)
         return Noise(cov, parts.pivots == 0, parts.factor() if factored else ABSENT)
+
+    @staticmethod
+    def of_variances(variances: SensorVector, factored: bool) -> "Noise":
+        eye, fixed = identity(len(variances), variances), lax.stop_gradient(variances)
+        factor = eye * root(fixed)[None, :] if factored else ABSENT
+        return Noise(eye * variances[None, :], fixed <= 0, factor)
 
     def only(self, observed: SensorMask) -> "Noise":
         factor = ABSENT if self.factor is None else jnp.where(observed[:, None], self.factor, 0)

@@ -27,6 +27,7 @@ from jkf._linalg.products import (
     mv,
     sandwich,
 )
+from jkf._model.exporting import exportable
 from jkf._types import (
     DiffuseMatrix,
     DiffuseVector,
@@ -35,6 +36,7 @@ from jkf._types import (
 )
 
 
+@exportable
 class Posterior(NamedTuple):
     """How well δ is known: its covariance is root rootᵀ + κ null nullᵀ, as κ grows."""
 
@@ -47,6 +49,7 @@ class Posterior(NamedTuple):
     """Whether rounding hides which directions the data have fixed."""
 
 
+@exportable
 class Information(NamedTuple):
     """Σ Wᵀ W = factorᵀ factor + remainder. It does not depend on the data's values."""
 
@@ -68,6 +71,7 @@ class Information(NamedTuple):
         return Information(0 * eye, 0 * eye, 0 * eye[0], zero, jnp.int32(0), zero, posterior)
 
 
+@exportable
 class Evidence(NamedTuple):
     """Σ Wᵀ w = factorᵀ rotated + remainder, and the solution."""
 

@@ -7,11 +7,12 @@ anything of x, and that is a measurement no larger than the state. The rest is p
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Int
 
+from jkf._linalg.factor import ldl, reciprocal
 from jkf._linalg.lapack import one_at_a_time
-from jkf._linalg.products import LOG_2PI, dot, identity, mm, mv, outer
+from jkf._linalg.products import LOG_2PI, dot, gram, identity, mm, mv, outer
 from jkf._steps.conditioning import condition as condition_densely
 from jkf._steps.gaussian import Correction, Covariance, Noise, Precision
 from jkf._types import (
@@ -29,6 +30,7 @@ class SeparateNoise(NamedTuple):
     """A diagonal R without zeros."""
 
     variances: SensorVector
+    """Absent until a step brings its own."""
 
 
 class CollapsedPrecision(NamedTuple):
@@ -76,15 +78,31 @@ class CollapsedPrecision(NamedTuple):
         return jnp.sum(self.scales > 0, dtype=jnp.int32) - self.basis.shape[1] + self.inner.rank()
 
 
+def _collapse(
+    whiten: SensorVector, h: MeasurementMatrix, observed: SensorMask
+) -> tuple[MeasurementMatrix, StateMatrix]:
+    """The basis and T. They have derivatives in W, but none in H.
+
+    QR has none where W H lacks rank. But a change of W only scales the rows of a basis, which then
+    keeps its rank, and is made orthonormal again.
+    """
+    basis, small_h = one_at_a_time(jnp.linalg.qr, whiten[:, None] * h)
+    basis *= jnp.where(observed, whiten * reciprocal(lax.stop_gradient(whiten)), 1)[:, None]
+    parts = ldl(gram(basis.T))
+    orthonormal = mm(basis, parts.decorrelation.T * lax.rsqrt(parts.pivots)[None, :])
+    return orthonormal, mm(parts.factor().T, small_h)
+
+
 def condition(
     form: str, prior: Covariance, h: MeasurementMatrix, noise: SeparateNoise, observed: SensorMask
 ) -> Correction:
-    whiten = jnp.where(observed, 1 / jnp.sqrt(noise.variances), 0)
-    basis, small_h = one_at_a_time(jnp.linalg.qr, whiten[:, None] * h)
+    variances = jnp.where(observed & (noise.variances > 0), noise.variances, 1)
+    whiten = jnp.where(observed, 1 / jnp.sqrt(variances), 0)
+    basis, small_h = _collapse(whiten, h, observed)
     eye = identity(len(small_h), h)
     white_noise = Noise(eye, jnp.zeros(len(eye), bool), eye if form == "sqrt" else ABSENT)
     inner = condition_densely(form, prior, small_h, white_noise)
-    scales = jnp.sum(jnp.where(observed, jnp.log(noise.variances) + LOG_2PI, 0))
+    scales = jnp.sum(jnp.where(observed, jnp.log(variances) + LOG_2PI, 0))
     return inner._replace(
         gain=mm(inner.gain, basis.T) * whiten[None, :],
         precision=cast(Precision, CollapsedPrecision(whiten, basis, inner.precision)),

@@ -55,7 +55,7 @@ def negligible_beside_noise(fields: Fields, h: MeasurementMatrix) -> StateVector
     if fields.F is not None:
         noise = passed_on(jnp.maximum(noise, mv(fields.F**2, noise)), fields.F**2)
     level = jnp.where(noise > 0, eps(h) ** 0.5 / 4 * noise, jnp.inf)
-    sharpest = jnp.max(h**2 * reciprocal(diagonal(fields.R))[:, None], axis=0)
+    sharpest = jnp.max(h**2 * reciprocal(fields.sensor_variances)[:, None], axis=0)
     return jnp.minimum(level, jnp.where(sharpest > 0, MOST_ERROR * reciprocal(sharpest), jnp.inf))
 
 
@@ -93,7 +93,7 @@ def after_update(
         return jnp.where(wide | jnp.any(errors > _worth_following(prior) * after), error, 0), lost
 
     # A variance far above the sensors' noise may shrink in stages, each of them harmless.
-    sharpness = jnp.maximum(reciprocal(diagonal(fields.R)), precision.diagonal())
+    sharpness = jnp.maximum(reciprocal(fields.sensor_variances), precision.diagonal())
     wide = jnp.any(unit(prior) * mv(fields.H**2, before) * sharpness > _worth_following(prior))
     follow = _is_followed(prior, fresh + unit(prior) * before, after) | wide | exact
     return rarely(follow, followed, lambda: (jnp.zeros_like(prior.error), jnp.array(False)))

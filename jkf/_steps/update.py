@@ -103,7 +103,11 @@ class Step(NamedTuple):
 def measurement_noise(
     form: str, known: Noise | SeparateNoise | None, fields: Fields
 ) -> Noise | SeparateNoise:
-    return known or Noise.of(fields.R, form == "sqrt")
+    if fields.variances is None:
+        return known or Noise.of(fields.R, form == "sqrt")
+    if isinstance(known, SeparateNoise):
+        return SeparateNoise(fields.variances)
+    return Noise.of_variances(fields.variances, form == "sqrt")
 
 
 class _Reading(NamedTuple):
@@ -145,18 +149,29 @@ def _weigh(form: str, placement: Placement, reading: _Reading) -> Step:
     return Step(linear, mean, expected, gains, update, offered, rejected, freedom, blanks=blanks)
 
 
-def take_measurement(form: str, context: Context, prior: Moments, fields: Fields) -> Step:
-    functions, probes = context.functions, None
+class Comparison(NamedTuple):
+    expected: SensorVector
+    innovation: SensorVector
+    probes: Line | Probes | None
+
+
+def compare(context: Context, prior: Moments, fields: Fields) -> Comparison:
+    """A measurement beside its prediction."""
+    functions = context.functions
     if functions is None:
         expected = forward.expected_measurement(prior.mean, fields)
-        innovation = fields.y - expected
-    else:
-        mean = prior.total_mean()
-        sigma = context.sigma(mean, prior.covariance)
-        probes = probe_measurement(functions, fields.u, mean, sigma, fields.observed)
-        expected = expected_value(context.placement, probes)
-        # A user's residual may mix channels, so it must not see the NaN of a missing one.
-        innovation = functions.difference(jnp.where(fields.observed, fields.y, expected), expected)
+        return Comparison(expected, fields.y - expected, None)
+    mean = prior.total_mean()
+    sigma = context.sigma(mean, prior.covariance)
+    probes = probe_measurement(functions, fields.u, mean, sigma, fields.observed)
+    expected = expected_value(context.placement, probes)
+    # A user's residual may mix channels, so it must not see the NaN of a missing one.
+    innovation = functions.difference(jnp.where(fields.observed, fields.y, expected), expected)
+    return Comparison(expected, innovation, probes)
+
+
+def take_measurement(form: str, context: Context, prior: Moments, fields: Fields) -> Step:
+    expected, innovation, probes = compare(context, prior, fields)
     reading = _Reading(prior, fields, probes, context.r, context.gate, expected, innovation)
     step = _weigh(form, context.placement, reading)
     return step._replace(

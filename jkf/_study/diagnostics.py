@@ -64,7 +64,8 @@ def _moments(innovations: Innovations, lags: int) -> tuple[dict[str, Array], dic
     nis, variance = Square(*map(jnp.sum, innovations.nis)), squares * reciprocal(count)
 
     def lagged(a: Array) -> Array:
-        return jnp.stack([jnp.sum(a[lag:] * a[:-lag], axis=0) for lag in range(1, lags + 1)])
+        later, steps = jnp.pad(a, ((0, lags), (0, 0))), a.shape[0]
+        return jnp.stack([jnp.sum(a * later[k : k + steps], axis=0) for k in range(1, lags + 1)])
 
     # Each lag is weighed by its own number of complete pairs, which is how gaps count.
     pairs, products = lagged(there), lagged(z)
@@ -84,7 +85,7 @@ def _moments(innovations: Innovations, lags: int) -> tuple[dict[str, Array], dic
     }
 
 
-def _measure_one(form: str, lags: int, problem: Problem) -> Measures:
+def _measure_one(form: str, lags: int, blank: float, problem: Problem) -> Measures:
     def under(gate: Array | None) -> Filtered:
         return by_plan(Job(_job, form), known._replace(gate=gate))
 
@@ -101,13 +102,14 @@ def _measure_one(form: str, lags: int, problem: Problem) -> Measures:
         tested, gating, of_gate = judge_gate(own.innovations, wide.innovations, gate)
     means, squares = _moments(tested, lags)
     shown = own.innovations.without(own.innovations.rejected)
-    means["standardized"] = jnp.where(shown.usable, shown.z, jnp.nan)
+    means["standardized"] = jnp.where(shown.usable, shown.z, blank)
     return Measures(means, squares, of_gate, gating, own.verdict)
 
 
 @partial(jax.jit, static_argnames=("form", "lags"))
 def _measure(arguments: Arguments, form: str, lags: int) -> Measures:
-    return for_each_series(partial(_measure_one, form, lags), arguments)
+    blank = jnp.nan if arguments.observed is None else 0.0
+    return for_each_series(partial(_measure_one, form, lags, blank), arguments)
 
 
 def diagnose(
@@ -115,6 +117,7 @@ def diagnose(
     y: Numeric,
     u: Numeric | None = None,
     *,
+    mask: Numeric | None = None,
     lags: int = 10,
     false_alarm: float = 0.01,
     form: str = "joseph",
@@ -130,7 +133,7 @@ def diagnose(
     The data contradict the model: NIS is 2.06 times what it expects.
     R looks too small for sensor 0: its innovations have 2.06 times the variance expected.
     """
-    arguments = read_arguments(model, y, u, gate=gate)
+    arguments = read_arguments(model, y, u, gate=gate, mask=mask)
     form, false_alarm = read_form(form), chi_squared.read_false_alarm(false_alarm)
     lags = as_count("lags", lags)
     found = _measure(arguments, form, lags)

@@ -15,6 +15,7 @@ from jkf._inference.filtering import PER_STEP
 from jkf._linalg import flow
 from jkf._linalg.factor import ldl, reciprocal, root
 from jkf._linalg.products import diagonal, dot, eps, identity, mm, mv, zero_outside
+from jkf._model.exporting import exportable
 from jkf._passes.problem import Problem
 from jkf._steps.update import Step
 from jkf._types import Index
@@ -36,6 +37,7 @@ class Known(NamedTuple):
     """If so, the process noise that reaches each state, which they may cancel; or else zeros."""
 
 
+@exportable
 class Square(NamedTuple):
     """A normalised square, and the degrees of freedom that it has if the filter is right."""
 
@@ -69,8 +71,8 @@ def influence(problem: Problem) -> Array:
 
 def with_known(problem: Problem, x: Array | None = None) -> Problem:
     """The problem with a `Known` as its `truth`."""
-    fields, steps = problem.constant | problem.varying, len(problem.varying.y)
-    q, r = (cov.reshape(-1, *cov.shape[-2:]) for cov in (fields.Q, fields.R))
+    fields, steps = problem.constant | problem.varying, problem.steps
+    q, r = (cov.reshape(-1, *cov.shape[-2:]) for cov in (fields.Q, fields.with_R().R))
     exact = jnp.any(jax.vmap(ldl)(r).pivots == 0) | (fields.N is not None)
     driven = mv(influence(problem) ** 2, jnp.min(jax.vmap(diagonal)(q), axis=0))
     driven = jax.lax.stop_gradient(jnp.where(exact, driven, 0))
@@ -108,7 +110,7 @@ def _reading_sizes(step: Step) -> Array:
 
 def _innovation_floors(step: Step) -> Array:
     variances = diagonal(_finite_part(PER_STEP["predicted_cov"](step))) + step.fields.truth.driven
-    return _floors(mv(step.fields.H**2, variances) + diagonal(step.fields.R))
+    return _floors(mv(step.fields.H**2, variances) + step.fields.sensor_variances)
 
 
 def nees(step: Step, diffuse: bool) -> tuple[Square, Leftover]:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import chdtri
 
+from jkf._model.exporting import exportable
 from jkf._passes.totals import LOCKED_AFTER
 from jkf._study import chi_squared
 from jkf._study.normalized import Square
@@ -35,6 +36,7 @@ class Innovations(NamedTuple):
         return Innovations(jnp.where(usable, self.z, 0), usable, nis, self.rejected)
 
 
+@exportable
 class Gating(NamedTuple):
     """What the user's gate did."""
 

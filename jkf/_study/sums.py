@@ -8,9 +8,11 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jkf._linalg import flow
+from jkf._model.exporting import exportable
 from jkf._study.normalized import Square
 
 
+@exportable
 class Ungated(NamedTuple):
     """Of the same filter on the same runs without its gate, whose errors are exactly normal."""
 
@@ -20,6 +22,7 @@ class Ungated(NamedTuple):
     nis: Square
 
 
+@exportable
 class Sums(NamedTuple):
     """Over the runs that did not fail. All but the counts of runs have a time axis."""
 
@@ -40,6 +43,7 @@ class Sums(NamedTuple):
     ungated: Ungated | None
 
 
+@exportable
 class Total(NamedTuple):
     """Sums with what rounding has cost them, so that float32 can add up any number of runs."""
 
