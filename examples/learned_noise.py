@@ -13,8 +13,7 @@ tracker = jkf.models.constant_velocity(density=0.05, P0=10.0)
 
 
 def with_noise(variances):
-    """One model for each series, with that series' variance at each step."""
-    return jax.vmap(lambda own: tracker.replace(R=jkf.per_step(own)))(variances)
+    return tracker.replace(R=jkf.per_step(variances[..., None], diagonal=True))
 
 
 # The sensor is noisy when its first feature is large in size. The second is a decoy.

@@ -16,7 +16,7 @@ import jkf
 
 jax.config.update("jax_enable_x64", True)
 
-TRACKS, LONGEST = int(os.environ.get("TRACKS", 1000)), 6 * 8
+DRAWS, TRACKS, LONGEST = int(os.environ.get("DRAWS", 5)), 1000, 6 * 8
 rng = np.random.default_rng(0)
 
 
@@ -36,13 +36,10 @@ def track():
     return np.pad(states, ((0, LONGEST - len(states)), (0, 0)), constant_values=np.nan)
 
 
-x = np.array([track() for _ in range(TRACKS)])
-ranges = np.hypot(x[..., 0], x[..., 1]) + rng.normal(0, 2, x.shape[:2])
-bearings = np.arctan2(x[..., 1], x[..., 0]) + rng.normal(0, np.radians(1.5), x.shape[:2])
-y = ranges[..., None] * np.stack([np.cos(bearings), np.sin(bearings)], axis=-1)
-train, test = slice(TRACKS * 7 // 10), slice(TRACKS * 7 // 10, None)
-
-guess = jkf.models.constant_velocity(2, dt=1.0, P0=[600.0**2] * 2 + [60.0**2] * 2)
+def radar(x):
+    ranges = np.hypot(x[..., 0], x[..., 1]) + rng.normal(0, 2, x.shape[:2])
+    bearings = np.arctan2(x[..., 1], x[..., 0]) + rng.normal(0, np.radians(1.5), x.shape[:2])
+    return ranges[..., None] * np.stack([np.cos(bearings), np.sin(bearings)], axis=-1)
 
 
 def sample_covariance(errors):
@@ -50,28 +47,33 @@ def sample_covariance(errors):
     return np.cov(errors[~np.isnan(errors[:, 0])].T)
 
 
-def tuned():
-    return jkf.tune(guess, y[train], truth=x[train], weights=[1, 1, 0, 0])
+guess = jkf.models.constant_velocity(2, dt=1.0, P0=[600.0**2] * 2 + [60.0**2] * 2)
+train, test, each_draw = slice(700), slice(700, None), []
 
+# 300 tracks give an error to only a few per cent, so the experiment is repeated.
+for _ in range(DRAWS):
+    x = np.array([track() for _ in range(TRACKS)])
+    y = radar(x)
+    start = time.perf_counter()
+    tuned = jkf.tune(guess, y[train], truth=x[train], weights=[1, 1, 0, 0])
+    seconds = time.perf_counter() - start
+    models = {
+        "sample covariances": guess.replace(
+            Q=sample_covariance(x[train, 1:] - x[train, :-1] @ np.asarray(guess.F).T),
+            R=sample_covariance(y[train] - x[train, :, :2]),
+        ),
+        "fit": jkf.fit(guess, y[train]).model,
+        "tune": tuned.model,
+    }
+    paths = {name: jkf.filter(model, y[test], keep="mean").mean for name, model in models.items()}
+    squares = [np.sum((own - x[test])[..., :2] ** 2, axis=-1) for own in paths.values()]
+    each_draw.append(np.nanmean(squares, axis=(1, 2)))
+    print(f"Held-out errors {each_draw[-1].round(1)}; tuning took {seconds:.1f} s.")
 
-models = {
-    "sample covariances": guess.replace(
-        Q=sample_covariance(x[train, 1:] - x[train, :-1] @ np.asarray(guess.F).T),
-        R=sample_covariance(y[train] - x[train, :, :2]),
-    ),
-    "fit": jkf.fit(guess, y[train]).model,
-    "tune": tuned().model,
-}
-start = time.perf_counter()
-print(tuned().summary())
-seconds = time.perf_counter() - start
-print(f"Tuning took {seconds:.1f} s when warm.")
-
-paths = {name: jkf.filter(model, y[test], keep="mean").mean for name, model in models.items()}
-squares = {name: np.sum((own - x[test])[..., :2] ** 2, axis=-1) for name, own in paths.items()}
-errors = {name: np.nanmean(own) for name, own in squares.items()}
+print(tuned.summary())
+errors = dict(zip(models, np.mean(each_draw, axis=0), strict=True))
 for name, error in errors.items():
-    print(f"{name}: mean squared error of the position {error:.1f}")
+    print(f"{name}: {error:.1f}, {error / errors['sample covariances'] - 1:.1%}")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 for states, readings, means in zip(x[test][:4], y[test], paths["tune"], strict=False):

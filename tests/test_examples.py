@@ -76,3 +76,21 @@ def test_daily(run, tmp_path):
     out = run("daily")
     assert max(out["mean_error"], out["deviation_error"]) < 1e-5
     assert (tmp_path / "build/daily.png").exists()
+
+
+@pytest.mark.optimized
+@pytest.mark.slow
+def test_turning_tracks(run, monkeypatch):
+    monkeypatch.setenv("DRAWS", "1")
+    sampled, fitted, tuned = run("turning_tracks")["errors"].values()
+    assert tuned < fitted < 0.9 * sampled
+
+
+@pytest.mark.optimized
+@pytest.mark.slow
+def test_lorenz(run, monkeypatch):
+    monkeypatch.setenv("UPDATES", "450")
+    scores = run("lorenz")["scores"]
+    for kind in ("filter", "smoother"):
+        for name in ("trained on the truth", "on the likelihood alone"):
+            assert scores[name, kind] < scores["no network", kind] - 2

@@ -90,7 +90,7 @@ class _Burst(NamedTuple):
     found: Found
 
 
-_search = jax.jit(partial(traced_search, losses=_Asking()), static_argnums=0)
+_search = jax.jit(partial(traced_search, _Asking()), static_argnums=0)
 
 
 class _Machine(NamedTuple):

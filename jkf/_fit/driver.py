@@ -62,7 +62,7 @@ def _compiled(
         start = task.objective.start
         structure = structure_of(Arguments(task.objective.model(start), series.y))
         tile = partial(fits_in_a_tile, structure, len(start), many) if series.y.ndim == 2 else None
-        search = partial(traced_search, settings)
+        search = partial(traced_search, None, settings)
         found = batched_in_turn(search, lax.stop_gradient(task), kernel=False, tile=tile)
         return result_of(task, found)
 

@@ -157,7 +157,7 @@ def find(search: Search, x: Array) -> Found:
     return Found(_best_of_starts(search, x, movable), movable)
 
 
-def traced_search(settings: Settings, task: Task, losses: Losses | None = None) -> Found:
+def traced_search(losses: Losses | None, settings: Settings, task: Task) -> Found:
     """From the objective's start. `losses` may stand in for the objective's own."""
     objective = task.objective
     return find(Search(task, settings, losses or objective, objective.count), objective.start)

@@ -56,7 +56,8 @@ def _verdict(search: Search, last: Outcome, x: Array, shape: Shape, spent: Array
     # On a saddle, the way off has yet to be tried.
     settled &= ~shape.saddle | (last.idle & last.shape.saddle)
     promise = shape.promise
-    near = (promise < max(enough(search.task, x), search.settings.least_gain)) & (last.idle | spent)
+    near = (promise < enough(search.task, x)) & (last.idle | spent)
+    near |= last.idle & (search.settings.is_rough and search.task.optimizer is None)
     stuck = last.idle & ~(promise < last.shape.promise / 2)
     return first_that_holds(
         (~xp.isfinite(shape.value), FitStatus.BAD_START),

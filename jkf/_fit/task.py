@@ -29,8 +29,8 @@ class Settings(NamedTuple):
     """The jumps that come before the first descent."""
     early: Early | None = None
     dense_up_to: int = DENSE_UP_TO
-    least_gain: float = 0.0
-    """A promised gain that counts as none, where the loss has jumps of that size."""
+    is_rough: bool = False
+    """Whether the loss has small steps, so that its slope promises gains that are not there."""
 
 
 class Task(NamedTuple):

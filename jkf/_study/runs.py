@@ -6,9 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import PyTree
 
 from jkf._inference.filtering import PER_STEP
 from jkf._inference.series import for_each_series
+from jkf._linalg.derivatives import custom_jvp, jvp_of_moving
 from jkf._linalg.products import diagonal
 from jkf._loop.job import Job
 from jkf._loop.plan import Plan
@@ -96,9 +99,33 @@ def _one_run(design: Design, number: Array) -> Sums:
     )
 
 
+def _each_run(design: Design, numbers: Array) -> Sums:
+    return jax.vmap(partial(_one_run, design))(numbers)
+
+
+_runs = custom_jvp(_each_run)
+
+
+def _differentiate(primals: tuple[Design, Array], tangents: PyTree) -> tuple[Sums, Sums]:
+    """A good run stands in for each that failed, whose weight of zero would not stop its NaN."""
+    (design, numbers), runs = primals, _runs(*primals)
+    numbers = jnp.where(runs.good, numbers, numbers[jnp.argmax(runs.good)])
+
+    def unless_all_failed(change: Array) -> Array:
+        return (
+            change if isinstance(change, SymbolicZero) else jnp.where(jnp.any(runs.good), change, 0)
+        )
+
+    changes = jax.tree.map(unless_all_failed, tangents[0])
+    return runs, jvp_of_moving(lambda own: _each_run(own, numbers), design, changes)[1]
+
+
+_runs.defjvp(_differentiate, symbolic_zeros=True)
+
+
 def chunk_sums(design: Design, numbers: Array, wanted: Array) -> Sums:
     """The sums of one filter over the `wanted` ones of these runs."""
-    runs = jax.vmap(partial(_one_run, design))(numbers)
+    runs = _runs(design, numbers)
     good = wanted & runs.good
 
     def total(values: Array) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import PyTree
 
+from jkf._linalg.factor import root
 from jkf._model.arrays import as_count, concrete
 from jkf._model.results import result, static
 from jkf._study import chi_squared
@@ -74,7 +75,7 @@ class Study:
     @property
     def rmse(self) -> Array:
         """(T, n)."""
-        return jnp.sqrt(self._mean(self._sums.squared_error))
+        return root(self._mean(self._sums.squared_error))
 
     @property
     def bias(self) -> Array:
@@ -84,7 +85,7 @@ class Study:
     @property
     def predicted_std(self) -> Array:
         """(T, n): what the filter takes its RMSE to be."""
-        deviations, flat = jnp.sqrt(self._mean(self._sums.variance)), self._sums.flat
+        deviations, flat = root(self._mean(self._sums.variance)), self._sums.flat
         return deviations if flat is None else jnp.where(flat > 0, jnp.inf, deviations)
 
     @property

@@ -150,7 +150,7 @@ def traced(setup: Setup, independent: bool, inputs: Inputs) -> TuneResult:
 
     def one(inputs: Inputs) -> TuneResult:
         task = _task(setup, inputs)
-        search = partial(traced_search, setup.settings)
+        search = partial(traced_search, None, setup.settings)
         return result_of(task, batched_in_turn(search, lax.stop_gradient(task), kernel=False))
 
     def alone(model: DiscreteModel, arrays: PyTree, rest: Shared) -> TuneResult:

@@ -27,7 +27,7 @@ def with_even_ends(data: Data, choice: Choice) -> Data:
     observed, weights = concrete(arguments.observed), concrete(data.weights)
     if observed is None or weights is None or not _takes_any_reading(arguments.model):
         return data
-    matters = observed.any(axis=-1) | weights.any(axis=-1)
+    matters = np.asarray(observed.any(axis=-1) | weights.any(axis=-1))
     ended = np.cumsum(matters[..., ::-1], axis=-1)[..., ::-1, None] == 0
     even = KnownGaps.of(observed | ended)
     if even is None or not all(even.shared) or ended.shape[:-1] != observed.shape[:-1]:

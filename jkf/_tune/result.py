@@ -32,7 +32,7 @@ _REASONS = {
     FitStatus.STALLED: (
         "stalled where no step lowers the loss although its slope is not zero. In float32, use "
         "float64, and with an optimizer, a lower learning rate. Otherwise the loss has a kink "
-        "or a jump there, as a gate gives it, or the best model lies at the edge of the valid ones"
+        "or a jump there, or the best model lies at the edge of the valid ones"
     ),
     FitStatus.BAD_START: (
         "could not start, as the loss is not finite there, or the filter has lost its digits. Run "

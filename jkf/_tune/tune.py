@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from jkf._fit.batches import read_progress
 from jkf._fit.fitting import read_batch_size, read_key_for, with_own_functions
-from jkf._fit.jumps import SCALINGS, SHIFTS, Jumps
+from jkf._fit.jumps import SCALINGS, SHIFTS, Jump, Jumps
 from jkf._fit.optimizer import Optimizer
 from jkf._fit.result import Fitted
 from jkf._fit.structures import Free
@@ -46,7 +46,8 @@ from jkf._types import Numeric
 _LARGEST_SURVEYED = 32
 """More `params` than this are a network, whose weights neither jump nor get a full Hessian."""
 _PATIENCE, _PATIENCE_OF_OPTIMIZERS = 20, 100
-_ENOUGH_UNDER_A_GATE = 0.05
+_NUDGES = (Jump(1.2), Jump(1 / 1.2), Jump(1.05), Jump(1 / 1.05))
+"""No slope shows what a change does to the gate's verdicts, so small jumps find that out."""
 _FREE_OF_SCALE = {"mean", "predicted_mean", "innovation", "gain", "status", "failed_step"}
 
 
@@ -86,7 +87,7 @@ def _settings(build: Build, max_steps: int, starts: int, gated: bool) -> Setting
     shifts = any(part.kind == "shift" for part in fields.parts) or (
         "params" in sizes and not is_network
     )
-    kinds = SCALINGS + SHIFTS * shifts
+    kinds = SCALINGS + SHIFTS * shifts + _NUDGES * gated
     among = sum(sizes.values()) - sizes["params"] if is_network else None
     # The opening jumps count as the first step.
     settings = Settings(
@@ -95,7 +96,7 @@ def _settings(build: Build, max_steps: int, starts: int, gated: bool) -> Setting
         None,
         jumps=Jumps(kinds, kinds, among),
         opening=Jumps(SCALINGS, SCALINGS, among),
-        least_gain=_ENOUGH_UNDER_A_GATE if gated else 0.0,
+        is_rough=gated,
     )
     return settings._replace(dense_up_to=0) if is_network else settings
 

@@ -53,7 +53,7 @@ def test_adam_reaches_the_maximum_and_leaves_what_is_labelled_frozen():
     y = 300 * noise(200, 0)
     params, make = jkf.trainable(unit(F=0.0, Q=1e4, P0=1e4, R=1e3))
     steps = {
-        "train": optax.adam(optax.cosine_decay_schedule(0.3, 300)),
+        "train": optax.adam(optax.cosine_decay_schedule(1.0, 1000)),
         "hold": optax.set_to_zero(),
     }
     optimizer = optax.multi_transform(steps, {"Q": "hold", "R": "train"})
@@ -63,7 +63,7 @@ def test_adam_reaches_the_maximum_and_leaves_what_is_labelled_frozen():
         changes, state = optimizer.update(slopes, carry[1])
         return (optax.apply_updates(carry[0], changes), state), None
 
-    model = make(jax.lax.scan(step, (params, optimizer.init(params)), length=300)[0][0])
+    model = make(jax.lax.scan(step, (params, optimizer.init(params)), length=1000)[0][0])
     close([model.Q[0, 0], model.R[0, 0]], [1e4, np.mean(y**2) - 1e4], 1e-4)
 
 

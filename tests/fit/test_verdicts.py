@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jkf
@@ -150,3 +151,36 @@ def test_em_names_a_cure_where_it_stalls():
     cured = jkf.fit(stalled.model, y)
     assert cured.converged
     assert cured.log_likelihood > jkf.log_likelihood(unit(), y)
+
+
+@pytest.mark.slow
+def test_a_variance_that_overflows_is_no_maximum():
+    def model(logs):
+        return jkf.Model(F=0.0, H=0.0, Q=1.0, R=jkf.positive(logs[0]), P0=1.0)
+
+    y = 100 * noise(200, 0).astype(np.float32)
+    close(jkf.fit_params(model, np.zeros(1, np.float32), y).model.R[0, 0], np.mean(y**2), 1e-2)
+
+
+@pytest.mark.slow
+def test_a_dead_sensor_beside_a_live_one_has_no_maximum():
+    y = np.stack([noise(50, 0).cumsum() + noise(50, 1), np.full(50, 3.0)], axis=1)
+    model = jkf.Model(F=np.eye(2), H=np.eye(2), Q=1.0, R=1.0, diffuse=True)
+    with pytest.warns(jkf.FilterWarning, match="UNBOUNDED"):
+        jkf.fit(model, y, free={"Q": "diagonal", "R": "diagonal"})
+
+
+@pytest.mark.slow
+def test_a_singular_covariance_is_a_finding():
+    """The two readings differ by less than the state alone explains."""
+    y = 3 * noise((200, 1), 0) + 0.5 * noise((200, 2), 1)
+    fit = jkf.fit(jkf.Model(F=np.zeros((2, 2)), H=np.eye(2), Q=1.0, R=1.0, P0=1.0), y, free="R")
+    assert fit.converged and "R is singular" in fit.summary()
+
+
+@pytest.mark.slow
+def test_the_last_update_of_an_optimizer_counts():
+    y = 3 * noise(50, 0)
+    with pytest.warns(jkf.FilterWarning, match="MAX_STEPS"):
+        fit = jkf.fit(unit(F=0.0), y, free="R", optimizer=optax.sgd(0.1), max_steps=2)
+    assert fit.history[0] < fit.history[1] < fit.history[2] == fit.log_likelihood

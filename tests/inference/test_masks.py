@@ -125,11 +125,9 @@ def curved():
 @pytest.mark.parametrize(
     ("model", "call", "wrap"),
     [
-        (lambda: build(plain_spec()), jkf.filter, lambda f: f),
-        pytest.param(
-            lambda: build(plain_spec(), diffuse=True), jkf.smooth, lambda f: f, marks=SLOW
-        ),
-        pytest.param(curved, jkf.smooth, jax.jit, marks=SLOW),
+        (lambda: build(plain_spec()), jkf.filter, jax.jit),
+        pytest.param(lambda: build(plain_spec(), diffuse=True), jkf.smooth, jax.jit, marks=SLOW),
+        pytest.param(curved, jkf.filter, lambda f: f, marks=SLOW),
     ],
 )
 def test_the_search_for_nan_finds_none_in_values_or_gradients(model, call, wrap):
@@ -143,5 +141,6 @@ def test_the_search_for_nan_finds_none_in_values_or_gradients(model, call, wrap)
     with jax.debug_nans(True):
         (in_y, in_model), out = wrap(jax.grad(loss, (0, 1), has_aux=True))(np.nan_to_num(y), model)
     assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves((out, in_model)))
+    value = jax.jit(lambda y: loss(y, model)[0])
     assert not in_y[~mask].any()
-    close((in_y * direction).sum(), slope(lambda h: loss(y + h * direction, model)[0]), 1e-7)
+    close((in_y * direction).sum(), slope(lambda h: value(y + h * direction)), 1e-7)

@@ -106,7 +106,9 @@ def test_gradients_in_a_batch(sensors, dtype, field, loading_moves):
         return sum(np.sum(getattr(out, field) ** 2) for out in each)
 
     close(
-        jax.jit(jax.grad(found))(dtype(0)), slope(expected), 1e-7 if dtype == np.float64 else 1e-3
+        jax.jit(jax.grad(found))(dtype(0)),
+        slope(expected, 1e-4),
+        1e-7 if dtype == np.float64 else 1e-3,
     )
 
 
@@ -118,7 +120,7 @@ def test_second_derivatives_with_many_sensors_and_a_diffuse_prior():
 
     def expected(h):
         wide = spec | {"P0": 1e5 * np.eye(2), "R": matrices(variances * np.exp(h * direction))}
-        return reference.kalman_filter(wide, y).log_likelihood
+        return reference.conditioned(wide, y).log_likelihood
 
     def found(h):
         return jkf.log_likelihood(diagonal(model, variances * jnp.exp(h * direction)), y)

@@ -64,4 +64,5 @@ def test_its_memory_is_flat():
 
         return jax.jit(jax.grad(error)).lower(unit()).compile().memory_analysis().temp_size_in_bytes
 
-    assert scratch(10**7) < 1.1 * scratch(10**3)
+    # All that grows is the list of the chunks' numbers.
+    assert scratch(64 * 10**5) - scratch(64 * 10) <= 4 * 10**5

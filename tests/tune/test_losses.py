@@ -146,7 +146,7 @@ def test_a_nonlinear_forecast_is_that_of_the_forecast_call(method):
 @pytest.mark.parametrize("options", [{"truth": X[0]}, {"loss": "forecast", "horizon": 2}])
 def test_what_is_still_diffuse_does_not_count(options):
     """With one sensor, the first step leaves the speed unknown. An origin then changes nothing."""
-    model, y = jkf.models.constant_velocity(diffuse=True), np.nan_to_num(Y[0, :, :1])
+    model, y = jkf.models.constant_velocity().replace(diffuse=True), np.nan_to_num(Y[0, :, :1])
     drift = 1e3 * np.arange(STEPS)[:, None] ** [1, 0]
     moved = {k: v + drift if k == "truth" else v for k, v in options.items()}
     here = jkf.tune(model, y, free={"Q": "scale"}, **options)

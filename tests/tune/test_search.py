@@ -63,13 +63,17 @@ def test_a_function_of_the_means_leaves_the_scale_open_and_one_of_the_covariance
 
 
 @SLOW
-def test_under_a_gate_the_scale_is_that_of_the_readings_within_it():
+def test_under_a_gate():
     truth = jkf.models.local_level(1.0, R=4.0, P0=1.0)
     x, y = map(np.array, jkf.simulate(jax.random.key(0), truth, 300, runs=20))
     y[:, 20::25] += 80
-    tuned = jkf.tune(truth.replace(Q=100.0, R=100.0), y, truth=x, gate=0.99)
-    close([tuned.model.Q[0, 0], tuned.model.R[0, 0] / 4], [1, 1], 0.25)
-    assert tuned.converged and tuned.scale_set
+    wide, tight = (
+        jkf.tune(truth.replace(Q=1e-6, R=1e-4), y, truth=x, gate=gate) for gate in (0.9999, 0.95)
+    )
+    close([wide.model.Q[0, 0], wide.model.R[0, 0] / 4], [1, 1], 0.1)
+    # A tight gate rejects good readings too, so the scale is not open: more noise spares them.
+    assert wide.scale_set and tight.converged and not tight.scale_set
+    close(tight.loss, wide.loss, 0.02)
 
 
 @SLOW
@@ -90,7 +94,8 @@ def test_a_share_of_the_series_is_the_last_and_equals_giving_them():
     own = memoryless().replace(R=jkf.per_step(variances, diagonal=True))
     close(shared.model.R, given.model.R)
     for tuned in (shared, jkf.tune(own, Y, truth=X, free="Q", validation=0.25)):
-        errors = (tuned.model.Q[0] / (tuned.model.Q[0] + tuned.model.R) * Y - X) ** 2
+        q = tuned.model.Q.item()
+        errors = (q / (q + np.asarray(tuned.model.R)) * Y - X) ** 2
         close([tuned.loss, tuned.validation_loss], [errors[:6].mean(), errors[6:].mean()])
         close(tuned.validation_loss, tuned.validation_history.min())
 
