@@ -70,6 +70,13 @@ def main() -> None:
     cases = [(own.model(), measurements(own, 1000, missing=0.1)) for own in sensors]
     growth("sensors (5, 500), diagonal R, 10% missing", moments, *cases)
 
+    def own_noise(variances: jax.Array, model: jkf.Model, y: jax.Array) -> jax.Array:
+        own = model.replace(R=jkf.per_step(variances, diagonal=True))
+        return (jkf.filter(own, y, keep="mean").mean ** 2).sum()
+
+    cases = [(np.ones(y.shape), model, y) for model, y in cases]
+    growth("the same, gradient of the means in each step's variances", jax.grad(own_noise), *cases)
+
     heading("Other routes", "ns a step")
     y = np.asarray(y[:20_000])
     for job in ("filter", "smooth"):
