@@ -69,7 +69,7 @@ def trained(**loss):
         plain.replace(params=weights),
         y,
         **loss,
-        free={"Q": "diagonal", "params": None},
+        free={"Q": "diagonal", "params": "full"},
         validation=0.1,
         optimizer=optax.adam(optax.cosine_decay_schedule(0.03, UPDATES)),
         batch_size=16,

@@ -10,7 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
-from jkf._fit.structures import FreeFields
+from jkf._fit.structures import FreeFields, Part
 from jkf._inference.arguments import Arguments
 from jkf._inference.likelihood import Likelihood, run_likelihood
 from jkf._linalg.products import zero_outside
@@ -101,6 +101,12 @@ class Objective:
     def count(self) -> Array:
         observed = jnp.sum(self.series.counted, dtype=jnp.int32)
         return jnp.maximum(observed, 1).astype(self.start.dtype)
+
+    @property
+    def parts(self) -> list[tuple[Part, int]]:
+        """The free fields in the order of the numbers, and how many each has."""
+        parts = () if self.fields is None else self.fields.parts
+        return [(part, len(self.params[i])) for i, part in enumerate(parts)]
 
     @property
     def rescaled(self) -> np.ndarray:

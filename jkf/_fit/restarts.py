@@ -1,4 +1,4 @@
-"""Searching again: from random starts, and from the far end of a ridge.
+"""Searching again: from random starts, from the far end of a ridge, and off a zero pivot.
 
 A ridge that rises ever more slowly towards an infinite model looks like a maximum from nearby.
 Its profile tells them apart: level for a long way around, and lower far inward.
@@ -14,6 +14,7 @@ from jax import Array, lax
 from jkf._fit.arithmetic import arithmetic_of
 from jkf._fit.objective import Objective
 from jkf._fit.optimizer import Constraints
+from jkf._fit.pivots import Factors
 from jkf._fit.search import Outcome, enough, minimize
 from jkf._fit.status import FitStatus
 from jkf._fit.task import Losses, Search, Settings, Task
@@ -49,6 +50,17 @@ class _Profile(NamedTuple):
     stage: Array
     start: Array
     ridge: _Ridge
+
+
+class _Attempts(NamedTuple):
+    go_on: Array
+    searches: Array
+    best: Outcome
+    start: Array
+
+
+def _merit(found: Outcome) -> Array:
+    return (found.path.watch or found.path).value
 
 
 def _lead_of_ridge(objective: Objective, x: Array, shares: Array) -> _Ridge:
@@ -118,6 +130,30 @@ def _minimize_off_ridges(search: Search, start: Array, movable: Array) -> Outcom
     return xp.while_loop(lambda last: last.stage != _DONE, one_search, first).best
 
 
+def _from_one_start(search: Search, start: Array, movable: Array) -> Outcome:
+    task, xp, is_dense = (
+        search.task,
+        arithmetic_of(start),
+        1 < len(start) <= search.settings.dense_up_to,
+    )
+    once = _minimize_off_ridges if is_dense and task.objective.may_run_away else minimize
+    factors = Factors.of(task.objective) if is_dense and task.optimizer is None else None
+    if factors is None:
+        return once(search, start, movable)
+
+    def again(last: _Attempts) -> _Attempts:
+        found = once(search, last.start, movable)
+        converged = found.status == FitStatus.CONVERGED.value
+        gains = _merit(found) < _merit(last.best) - enough(task, start)
+        taken, x = (last.searches == 0) | (gains & converged), found.path.x
+        filled = factors.filled(x, found.shape.scales)
+        go_on = taken & converged & xp.any(filled != x) & (last.searches < _RESTART_WITHIN)
+        return _Attempts(go_on, last.searches + 1, xp.select(taken, found, last.best), filled)
+
+    first = _Attempts(xp.bool_(True), xp.int32(0), Outcome.before(start, search.settings), start)
+    return xp.while_loop(lambda last: last.go_on, again, first).best
+
+
 def _random_starts(count: int, key: Array, x: Array, movable: Array) -> Array:
     """The first is x itself."""
     draws = jax.random.normal(key, (2, count - 1, len(x)), x.dtype)
@@ -127,17 +163,14 @@ def _random_starts(count: int, key: Array, x: Array, movable: Array) -> Array:
 
 def _best_of_starts(search: Search, x: Array, movable: Array) -> Outcome:
     count = search.settings.starts
-    can_run_away = 1 < len(x) <= search.settings.dense_up_to and search.task.objective.may_run_away
-    from_start = _minimize_off_ridges if can_run_away else minimize
     if count == 1:
-        return from_start(search, x, movable)
+        return _from_one_start(search, x, movable)
     starts = _random_starts(count, search.task.key, x, movable)
 
     def one_more(so_far: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
         i, best = so_far
-        found = from_start(search, entry(starts, i), movable)
-        new, old = ((own.path.watch or own.path).value for own in (found, best))
-        better = (i == 0) | (new < jnp.fmin(old, jnp.inf))
+        found = _from_one_start(search, entry(starts, i), movable)
+        better = (i == 0) | (_merit(found) < jnp.fmin(_merit(best), jnp.inf))
         return i + 1, flow.select(better, found, best)
 
     first = jnp.int32(0), Outcome.before(x, search.settings)

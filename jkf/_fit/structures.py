@@ -156,12 +156,16 @@ def _read_mask(name: str, structure: FieldStructure, shape: tuple[int, ...]) -> 
     return mask.astype(bool)
 
 
-def _has_whole_blocks(mask: np.ndarray, given: Array) -> bool:
-    """Whether the free entries fill blocks that are uncorrelated with everything else."""
+def _has_whole_blocks(mask: np.ndarray, given: Array, wary: bool) -> bool:
+    """Whether the free entries fill blocks that are uncorrelated with everything else.
+
+    Traced entries are taken to be, unless one is `wary`.
+    """
     touched = mask.any(axis=0)
     fixed = ~mask & np.logical_or.outer(touched, touched)
     values = concrete(given)
-    return bool(((mask @ mask) == mask).all()) and (values is None or not values[..., fixed].any())
+    apart = not (wary and fixed.any()) if values is None else not values[..., fixed].any()
+    return bool(((mask @ mask) == mask).all()) and apart
 
 
 def _read_factors(structure: FieldStructure, sensors: int) -> Part:
@@ -174,14 +178,17 @@ def _read_factors(structure: FieldStructure, sensors: int) -> Part:
     return Part("R", "factors", (sensors,), tuple(mask.diagonal().tolist()))
 
 
-def _read_part(model: BaseModel, name: str, structure: FieldStructure) -> Part:
+def _read_part(model: BaseModel, name: str, structure: FieldStructure, wary: bool) -> Part:
     one_of("Each name in free", name, model.ARRAYS)
     given, varies = vars(model)[name], name in model.varying
     if given is None or isinstance(given, str):
         raise ValueError(f"{name} cannot be free, because it is {given!r}. Give a first guess.")
     if name == "params":
-        if structure is not None:
-            raise ValueError("params is free as a whole. To free a part of it, use jkf.fit_params.")
+        if structure is not None and not (isinstance(structure, str) and structure == "full"):
+            raise ValueError(
+                "params is free as a whole, so its structure is 'full'. To hold a part of it, "
+                "freeze that in an optimizer, or use jkf.fit_params."
+            )
         return Part(name, "tree")
     if structure is None:
         structure = "scale" if varies and name in COVARIANCES else "full"
@@ -192,7 +199,7 @@ def _read_part(model: BaseModel, name: str, structure: FieldStructure) -> Part:
     shape = given.shape[varies - model._rank(name) :]
     mask, kind = _read_mask(name, structure, shape), "shift"
     if name in COVARIANCES:
-        kind = "mix" if varies else "factor" if _has_whole_blocks(mask, given) else "entries"
+        kind = "mix" if varies else "factor" if _has_whole_blocks(mask, given, wary) else "entries"
     return Part(name, kind, shape, tuple(mask.ravel().tolist()))
 
 
@@ -229,8 +236,8 @@ class FreeFields:
     names: tuple[str, ...]
 
     @staticmethod
-    def read(model: BaseModel, free: Free) -> "FreeFields":
-        parts = {name: _read_part(model, name, how) for name, how in read_free(free).items()}
+    def read(model: BaseModel, free: Free, wary: bool = False) -> "FreeFields":
+        parts = {name: _read_part(model, name, how, wary) for name, how in read_free(free).items()}
         names = tuple(parts)
         noises = [parts[name] for name in "QRN" if name in parts and name not in model.varying]
         if len(noises) == 3 and all(part.flags and all(part.flags) for part in noises):

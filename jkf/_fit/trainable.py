@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import PyTree
 
 from jkf._fit.result import Fitted
-from jkf._fit.structures import Free, FreeFields, Part, field_of, with_fields
+from jkf._fit.structures import JOINT, Free, FreeFields, Part, field_of, with_fields
 from jkf._linalg.factor import ldl, reciprocal, root
 from jkf._linalg.products import diagonal, eps, identity, mm
 from jkf._loop.batching import over_batch
@@ -72,7 +72,10 @@ class Build(Generic[Fitted]):
         for name in self._fields.doubtful(model):
             before, after = (field_of(own, name) for own in (model, built))
             share = _share_that_is_valid(before, after)
-            valid = with_fields(built, {name: before + share * (after - before)})
+            is_diagonal = jnp.all(np.eye(len(after), dtype=bool) | (after == 0)) & (name != JOINT)
+            valid = with_fields(
+                built, {name: jnp.where(is_diagonal, after, before + share * (after - before))}
+            )
             built = built._with(**{own: vars(valid)[own] for own in self._fields.names})
         return built
 
@@ -118,7 +121,7 @@ def _check_always_valid(model: BaseModel, names: set[str]) -> None:
 
 
 def read_build(model: Fitted, free: Free) -> Build[Fitted]:
-    fields = FreeFields.read(model, free)
+    fields = FreeFields.read(model, free, wary=True)
     _check_always_valid(model, set(fields.names))
     return Build(model, fields)
 

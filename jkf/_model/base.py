@@ -132,6 +132,27 @@ class BaseModel:
     def _is_batch(self) -> bool:
         return any(a.ndim > self._rank(name) for name, a in self._arrays().items())
 
+    def _with_all_batch_axes(self, *, in_full: bool = False) -> Self:
+        """Where a field is shared, they have a length of one, or their `in_full` length."""
+        batch, (leaves, tree) = self.batch_shape, jax.tree.flatten(self)
+        lead = batch if in_full else (1,) * len(batch)
+        pairs = zip(leaves, self._ranks(), strict=True)
+        return jax.tree.unflatten(
+            tree,
+            [jnp.broadcast_to(a, lead + a.shape) if a.ndim == rank else a for a, rank in pairs],
+        )
+
+    def _check_batch_axes(self) -> None:
+        """`vmap` puts its axis first in each field, and broadcasting pairs the last."""
+        axes = {name: a.ndim - self._rank(name) for name, a in self._arrays().items()}
+        most = max(self.varying, key=axes.__getitem__)
+        for name in (name for name, count in axes.items() if 0 < count < axes[most]):
+            raise ValueError(
+                f"{most} has {axes[most]} batch axes and {name} has {axes[name]}, so it is not "
+                "clear which belong together. Join such models with jkf.stack, or keep the whole "
+                "call inside jax.vmap."
+            )
+
     @property
     def _is_stack(self) -> bool:
         """Whether it is several models, and not one with per-step fields for each series."""

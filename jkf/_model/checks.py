@@ -18,7 +18,8 @@ def check_finite(name: str, value: Numbers) -> None:
         raise ValueError(
             f"{name} must be finite, but {name}{first_index(faults)} is {array[faults][0]}."
             + " For a flat prior, pass diffuse=True." * (name == "P0")
-            + " Only y may have missing values." * bool(np.isnan(array).any())
+            + " Only y may have missing values: in its gaps, any valid number will do."
+            * bool(np.isnan(array).any())
         )
 
 

@@ -187,7 +187,7 @@ def _sampled(system: ContinuousModel, steps: Array, durations: Array) -> Model:
     sample: Callable[..., dict[str, Array]] = partial(flow.on_automatic_axes, one)
     for _ in batch:
         sample = jax.vmap(sample)
-    fields = sample(system)
+    fields = sample(system._with_all_batch_axes(in_full=True) if batch else system)
     sampled = fields.keys() - {"m0", "P0"} if steps.ndim else set()
     varying = tuple(name for name in Model.ARRAYS if name in sampled or name in system.varying)
     return system._as_model(**fields, G=None, varying=varying)

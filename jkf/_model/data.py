@@ -27,6 +27,8 @@ def check_model(model: object) -> None:
         raise ValueError(
             f"model must be a jkf.Model or jkf.NonlinearModel, but it is a {type(model).__name__}."
         )
+    if model.varying:
+        model._check_batch_axes()
 
 
 def check_linear(model: object, caller: str) -> None:

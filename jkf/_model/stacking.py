@@ -39,6 +39,7 @@ def stack(models: Sequence[AnyModel]) -> AnyModel:
         raise ValueError("models must be a sequence of one or more jkf models.")
     # Functions are compared by what they compute now, not when each model was built.
     models = [m.replace() if isinstance(m, NonlinearModel) else m for m in models]  # type: ignore[misc]
+    models = [m._with_all_batch_axes() if m._is_batch else m for m in models]
 
     def outline(model: BaseModel) -> dict[str, object]:
         fields = {name: vars(model)[name] for name in model.ARRAYS + model.SETTINGS}

@@ -45,6 +45,12 @@ def _are_finite(cov: Array) -> Array:
     return jnp.isfinite(jnp.diagonal(lax.stop_gradient(cov), axis1=-2, axis2=-1))
 
 
+def _sees_nothing_flat(model: DiscreteModel, cov: Array) -> Array:
+    """For each reading of a linear model."""
+    seen, flat = jnp.broadcast_arrays(vars(model)["H"] != 0, ~_are_finite(cov)[..., None, :])
+    return ~jnp.any(seen & flat, axis=-1)
+
+
 def _surprise(error: Array, cov: Array, known: Array) -> Array:
     """-log N(error; 0, cov) of the known states."""
     parts = ldl(jnp.where(known[:, None] & known[None], cov, identity(len(cov), cov)))
@@ -105,7 +111,8 @@ class Criterion:
             )
         wanted = arguments._replace(y=log.target, observed=log.weights > 0)
         if self.kind == "held_out":
-            return reading_errors(wanted, mean, cov), log.weights
+            counts = _sees_nothing_flat(arguments.model, cov) if diffuse else True
+            return reading_errors(wanted, mean, cov), jnp.where(counts, log.weights, 0)
         counts = _forecastable(found.filtered, log.series.counted, self.horizon, diffuse)
         errors = found.filtered.innovation
         if self.horizon > 1:

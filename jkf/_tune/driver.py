@@ -29,7 +29,7 @@ from jkf._tune.criteria import Criterion
 from jkf._tune.logs import Log
 from jkf._tune.reading import Data
 from jkf._tune.result import TuneResult, result_of
-from jkf._tune.tuning import NOISES, Tuning
+from jkf._tune.tuning import NOISES, Tuning, holds_no_entry
 
 
 class Setup(NamedTuple):
@@ -110,12 +110,12 @@ def _task(setup: Setup, inputs: Inputs) -> Task:
         floor=_floor(*lax.stop_gradient((criterion, model, training))),
     )
     if setup.scale_is_open:
-        x, is_open = tuning.start, jnp.array(True)
+        x, is_open = tuning.start, holds_no_entry(model, setup.fields)
         if inputs.optimizer is not None:  # one that freezes some of the noise has set its scale
             movable = Constraints(inputs.optimizer, tuning.params).movable(
                 x, setup.settings.max_steps
             )
-            is_open = jnp.all(movable | ~tuning.flags({k: k in NOISES for k in tuning.params}))
+            is_open &= jnp.all(movable | ~tuning.flags({k: k in NOISES for k in tuning.params}))
         tuning = dataclasses.replace(tuning, pull=is_open.astype(x.dtype))
     return Task(tuning, inputs.optimizer, inputs.key)
 

@@ -60,10 +60,14 @@ class Choice(NamedTuple):
     def read(
         loss: str | LossFunction, estimate: str | None, horizon: int | None, given: Given
     ) -> "Choice":
-        kind = OWN if callable(loss) else one_of("loss", loss, OF_STATES + OF_READINGS)
+        kind = (
+            OWN
+            if callable(loss)
+            else one_of("Unless it is a function, loss", loss, OF_STATES + OF_READINGS)
+        )
         if kind in OF_STATES and given.truth is None:
             raise ValueError(
-                f"loss={kind!r} needs the true states: pass truth. Without them, use "
+                f"loss={kind!r} needs the true states: pass truth=, by name. Without them, use "
                 "loss='forecast' or 'held_out', or jkf.fit."
             )
         options = {
@@ -83,7 +87,10 @@ class Choice(NamedTuple):
 
 
 def _read_truth(truth: Numeric, arguments: Arguments) -> Numbers:
-    states = data.read_series("truth", truth, len(arguments.model.diffuse), "state")
+    try:
+        states = data.read_series("truth", truth, len(arguments.model.diffuse), "state")
+    except ValueError as error:
+        raise ValueError(f"{error} Fill the states that are not known with NaN.") from None
     expected = (*arguments.batch_shape, arguments.y.shape[-2], states.shape[-1])
     if states.shape not in (expected, expected[-2:]):
         raise ValueError(

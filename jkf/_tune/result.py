@@ -31,13 +31,15 @@ _REASONS = {
     ),
     FitStatus.STALLED: (
         "stalled where no step lowers the loss although its slope is not zero. In float32, use "
-        "float64, and with an optimizer, a lower learning rate. Otherwise the loss has a kink "
-        "or a jump there, or the best model lies at the edge of the valid ones"
+        "float64 or subtract an origin, and with an optimizer, lower its rate. A loss of your own "
+        "may have a kink, or a gradient of NaN, as jnp.nanmean has: replace the truth's NaN before "
+        "you subtract it"
     ),
     FitStatus.BAD_START: (
         "could not start, as the loss is not finite there, or the filter has lost its digits. Run "
-        "jkf.filter on the first guess for the cause. A true state has no density where the "
-        "filter holds it to be exact, and no error where it is still diffuse"
+        "jkf.filter on the first guess for the cause: in float32, subtract an origin or use "
+        "float64. A loss of your own must leave out the truth's NaN. A true state has no density "
+        "where the filter holds it to be exact, and no error where it is still diffuse"
     ),
     FitStatus.RUNAWAY: (
         "found no minimum: the loss keeps falling along a ridge on which an entry of the model "
@@ -182,7 +184,10 @@ def result_of(task: Task, found: Found) -> TuneResult:
     is_short = last.value > path.value + enough(task, path.x)
     ended = (outcome.status == FitStatus.CONVERGED.value) & is_short & tuning.validates
     status = jnp.where(ended, FitStatus.STOPPED_EARLY.value, outcome.status)
-    status = jnp.where(last.value < jnp.inf, status, FitStatus.BAD_START.value)
+    # To flee from rounding errors to a worse loss is no tuning.
+    before, after = ((own.validation or own.training).loss for own in (first, last))
+    has_fled = ~(first.value < jnp.inf) & (before < after)
+    status = jnp.where((last.value < jnp.inf) & ~has_fled, status, FitStatus.BAD_START.value)
 
     held = cast(Tuning, tuning.holding(movable, last.x)) if task.optimizer else tuning
     last = _with_derivative(held, last, outcome.shape.scales)

@@ -169,7 +169,11 @@ def tune(
         elif model._is_batch and not model._is_stack:
             raise ValueError("The model has fields for each series, so validation must be a share.")
         else:
-            others = read_data(model, read_validation(validation, given), choice, gate)
+            parts = read_validation(validation, given)
+            try:
+                others = read_data(model, parts, choice, gate)
+            except ValueError as error:
+                raise ValueError(f"In validation: {error}") from None
         usual = _PATIENCE if optimizer is None else _PATIENCE_OF_OPTIMIZERS
         settings = settings._replace(
             early=Early(usual if patience is None else as_count("patience", patience))

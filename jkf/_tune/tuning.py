@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jkf._fit.objective import Objective
-from jkf._fit.structures import JOINT, FreeFields
+from jkf._fit.structures import JOINT, FreeFields, Part
 from jkf._inference.likelihood import Likelihood
 from jkf._model.arrays import concrete
 from jkf._model.base import BaseModel
@@ -41,11 +41,18 @@ def frees_the_scale(model: BaseModel, fields: FreeFields) -> bool:
             return True
         if part and part.kind == "mix" and part.mask.diagonal().all():
             return True
-        if (values := concrete(given)) is None:  # taken as uncorrelated, as its structure was
-            return bool(part and part.kind == "factor" and part.mask.diagonal().all())
+        if (values := concrete(given)) is None:  # `holds_no_entry` then has the last word
+            return bool(part and part.kind == "entries" and part.mask.diagonal().all())
         return not np.any(values[..., ~part.mask] if part else values)
 
     return all(map(scales, "QRN"))
+
+
+def holds_no_entry(model: BaseModel, fields: FreeFields) -> Array:
+    """Whether the entries of the noise that lie outside a mask are zero."""
+    masked = [own for own in fields.parts if own.kind == "entries" and own.name in NOISES]
+    zeros = [jnp.all(own.mask | (vars(model)[own.name] == 0)) for own in masked]
+    return jnp.all(jnp.array([True, *zeros]))
 
 
 @result
@@ -62,8 +69,12 @@ class Tuning(Objective):
 
     def flags(self, chosen: Mapping[str, bool]) -> np.ndarray:
         """For each number, that of its field."""
-        sizes = {name: sum(map(np.size, jax.tree.leaves(own))) for name, own in self.params.items()}
-        return np.concatenate([np.full(sizes[name], chosen[name]) for name in sorted(sizes)])
+        return np.concatenate([np.full(size, chosen[part.name]) for part, size in self.parts])
+
+    @property
+    def parts(self) -> list[tuple[Part, int]]:
+        parts = sorted(self.given._fields.parts, key=lambda part: part.name)
+        return [(own, sum(map(np.size, jax.tree.leaves(self.params[own.name])))) for own in parts]
 
     @property
     def count(self) -> Array:

@@ -98,3 +98,13 @@ def test_refusals():
         jkf.trainable(build(full_spec(steps=3)), "Q")
     with pytest.raises(ValueError, match=r"jax\.vmap\(build\)"):
         jkf.trainable(unit())[1]({"Q": np.ones((4, 1)), "R": np.ones((4, 1))})
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.9])
+def test_a_traced_model_gives_the_same(correlation):
+    def shrunk(model):
+        params, make = jkf.trainable(model, {"Q": "diagonal"})
+        return make({"Q": 1e-6 * params["Q"]}).Q
+
+    model = build(plain_spec(n=2), Q=[[1, correlation], [correlation, 1]])
+    close(jax.jit(shrunk)(model), np.full((2, 2), correlation) + 1e-12 * np.eye(2), 1e-6)

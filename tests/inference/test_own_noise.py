@@ -202,3 +202,20 @@ def test_faults_are_flagged():
 def test_refusals(changes, message):
     with pytest.raises(ValueError, match=message):
         build(plain_spec()).replace(**changes)
+
+
+def test_the_axes_of_models_and_of_series_stay_apart():
+    variances, y = variances_of(2, 1, 1), np.ones((2, 1, 1))
+    model = diagonal(unit(), variances)
+    found = jkf.filter(jkf.stack([model, model.replace(P0=25.0)]), y, keep="mean").mean
+    close(found, [p / (p + variances) for p in (1, 25)])
+    with pytest.raises(ValueError, match="which belong together"):
+        jkf.filter(jax.vmap(lambda p: model.replace(P0=p))(np.array([1.0, 25.0])), y)
+
+
+def test_in_continuous_time():
+    variances = variances_of(2, 3, 1)
+    system = jkf.ContinuousModel(A=-1, H=1, Q=1, R=jkf.per_step(variances, diagonal=True), P0=1)
+    model = system.discretize(0.5)
+    close(model.R, matrices(variances))
+    close(model.F.ravel()[0], np.exp(-0.5))

@@ -152,3 +152,12 @@ def test_what_is_still_diffuse_does_not_count(options):
     here = jkf.tune(model, y, free={"Q": "scale"}, **options)
     there = jkf.tune(model, y + drift[:, :1], free={"Q": "scale"}, **moved)
     close(there.loss, here.loss, 1e-6)
+
+
+@SLOW
+def test_a_hidden_reading_of_a_state_that_stays_diffuse_does_not_count():
+    y, hidden = np.nan_to_num(Y[..., :1]) + 1000, np.arange(STEPS)[:, None] % 5 == 0
+    y[0, 1:] = np.nan
+    tuned = jkf.tune(jkf.models.local_level(), y, loss="held_out", held_out=hidden, free="Q")
+    means = jkf.smooth(tuned.model, y[1:], mask=~hidden).mean
+    close(tuned.loss, mean_square(np.where(hidden, y[1:] - means, np.nan)))

@@ -191,3 +191,27 @@ def test_an_early_stop_has_no_derivative():
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         jkf.tune(unit(), Y, **{"truth": X} | options)
+
+
+@SLOW
+def test_a_zero_variance_does_not_hide_a_correlation():
+    """The best Q has rank one. From the identity, its first variance falls to zero."""
+    rng = np.random.default_rng(0)
+    phases = 0.2 * np.arange(40) + rng.uniform(0, 7, (6, 1))
+    x = np.stack([10 * np.sin(phases), 2 * np.cos(phases)], axis=-1)
+    y = x[..., :1] + rng.normal(size=(6, 40, 1))
+    model = jkf.Model(F=[[1, 1], [0, 1]], H=[1, 0], Q=np.eye(2), R=1.0, P0=100.0)
+    found, near = (
+        jkf.tune(own, y, truth=x) for own in (model, model.replace(Q=[[0.1, 0.19], [0.19, 0.4]]))
+    )
+    close(found.loss, near.loss, 1e-5)
+    assert found.model.Q[0, 1] > 0.1
+
+
+@SLOW
+def test_fleeing_from_rounding_to_a_worse_loss_is_a_bad_start():
+    x = (5e6 + np.cumsum(X[0], axis=0)).astype(np.float32)
+    model = jax.tree.map(lambda leaf: leaf.astype(np.float32), unit(m0=5e6, R=1.0))
+    y = x + noise(x.shape, 1).astype(np.float32)
+    with pytest.warns(jkf.FilterWarning, match="BAD_START.*origin"):
+        jkf.tune(model, y, truth=x, validation=0.4)
