@@ -131,11 +131,8 @@ def _minimize_off_ridges(search: Search, start: Array, movable: Array) -> Outcom
 
 
 def _from_one_start(search: Search, start: Array, movable: Array) -> Outcome:
-    task, xp, is_dense = (
-        search.task,
-        arithmetic_of(start),
-        1 < len(start) <= search.settings.dense_up_to,
-    )
+    task, xp = search.task, arithmetic_of(start)
+    is_dense = 1 < len(start) <= search.settings.dense_up_to
     once = _minimize_off_ridges if is_dense and task.objective.may_run_away else minimize
     factors = Factors.of(task.objective) if is_dense and task.optimizer is None else None
     if factors is None:

@@ -177,8 +177,10 @@ def _is_singular(fit: FitResult, name: str, at_zero: np.ndarray) -> bool:
 
 def warn_of_failures(status: Array, noun: str, reasons: Mapping[FitStatus, str]) -> None:
     codes = concrete(status)
-    for code in () if codes is None else map(FitStatus, np.unique(codes)):
-        if codes is not None and code in reasons:
+    if codes is None:
+        return
+    for code in map(FitStatus, np.unique(codes)):
+        if code in reasons:
             which = np.argwhere(codes == code)
             place = f"{noun} {which[0].tolist()} ({len(which)} of {codes.size} in all)"
             warn(f"{code.name}: {place if codes.ndim else f'The {noun.lower()}'} {reasons[code]}.")

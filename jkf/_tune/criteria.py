@@ -39,6 +39,10 @@ class Estimates(NamedTuple):
     filtered: FilterResult
     smoothed: SmoothResult | None
 
+    @property
+    def scored(self) -> FilterResult | SmoothResult:
+        return self.smoothed or self.filtered
+
 
 def _are_finite(cov: Array) -> Array:
     """A state that is still diffuse has no estimate."""
@@ -98,7 +102,7 @@ class Criterion:
     def _moments(self, found: Estimates) -> tuple[Array, Array]:
         if self.estimate == "predicted":
             return found.filtered.predicted_mean, found.filtered.predicted_cov
-        out = found.smoothed or found.filtered
+        out = found.scored
         return out.mean, out.cov
 
     def _errors(self, arguments: Arguments, found: Estimates, log: Log) -> tuple[Array, Array]:
@@ -121,7 +125,7 @@ class Criterion:
 
     def _total(self, arguments: Arguments, found: Estimates, log: Log) -> tuple[Array, Array]:
         if self.function is not None:
-            value = jnp.mean(self.function(found.smoothed or found.filtered, log.target))
+            value = jnp.mean(self.function(found.scored, log.target))
             return value.astype(arguments.y.dtype), jnp.ones((), arguments.y.dtype)
         errors, weights = self._errors(arguments, found, log)
         errors = jnp.where(weights > 0, errors, 0)
@@ -140,5 +144,5 @@ class Criterion:
     def score(self, model: DiscreteModel, log: Log) -> Score:
         arguments = self._arguments(model, log)
         found = self.estimates(arguments)
-        status = (found.smoothed or found.filtered).status
+        status = found.scored.status
         return Score(*self._total(arguments, found, log), self._nis(found.filtered, log), status)

@@ -58,7 +58,7 @@ def _examples(setup: Setup, independent: bool, inputs: Inputs) -> tuple[PyTree, 
     log, model = driver.log_of(data), data.arguments.model
     found = inputs.criterion.estimates(log.series.under(model))
     seen, params = (
-        (found.smoothed or found.filtered, log.target),
+        (found.scored, log.target),
         Build(model, setup.fields)._start(),
     )
 
