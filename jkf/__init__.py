@@ -10,6 +10,7 @@ from jkf._fit.trainable import trainable
 from jkf._inference.explaining import Explanation, explain
 from jkf._inference.filtering import FilterResult, filter
 from jkf._inference.forecasting import Forecast, forecast
+from jkf._inference.gating import Gate
 from jkf._inference.likelihood import log_likelihood
 from jkf._inference.online import UpdateResult, init, predict, update, warm_up
 from jkf._inference.posterior import sample_posterior
@@ -19,13 +20,16 @@ from jkf._inference.smoothing import SmoothResult, smooth
 from jkf._inference.state import State
 from jkf._model.continuous import ContinuousModel
 from jkf._model.foreign import from_system
+from jkf._model.integrating import integrate
 from jkf._model.linear import Model
 from jkf._model.nonlinear import NonlinearModel
 from jkf._model.shapes import per_step
 from jkf._model.stacking import stack
 from jkf._model.status import FilterWarning, Status
 from jkf._model.storage import load, save
-from jkf._study.design import Run
+from jkf._model.switching import SwitchingModel
+from jkf._study.comparison import Comparison
+from jkf._study.design import Candidate, Run
 from jkf._study.diagnostics import Diagnosis, diagnose
 from jkf._study.monte_carlo import monte_carlo
 from jkf._study.study import Study
@@ -39,6 +43,8 @@ from jkf._tune.tune import tune
 __all__ = [
     "Analysis",
     "BucyResult",
+    "Candidate",
+    "Comparison",
     "ContinuousModel",
     "Diagnosis",
     "Explanation",
@@ -47,6 +53,7 @@ __all__ = [
     "FitResult",
     "FitStatus",
     "Forecast",
+    "Gate",
     "Model",
     "NonlinearModel",
     "Run",
@@ -56,6 +63,7 @@ __all__ = [
     "Status",
     "SteadyState",
     "Study",
+    "SwitchingModel",
     "TuneResult",
     "UpdateResult",
     "analyze",
@@ -72,6 +80,7 @@ __all__ = [
     "gain_schedule",
     "gaussian",
     "init",
+    "integrate",
     "kalman_bucy",
     "load",
     "log_likelihood",

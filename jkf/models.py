@@ -15,6 +15,7 @@ import scipy.linalg
 from jax.scipy.linalg import block_diag
 from scipy.special import factorial
 
+from jkf._linalg.exponential import discretize
 from jkf._model import checks
 from jkf._model.arrays import (
     as_array,
@@ -29,7 +30,9 @@ from jkf._model.dtypes import Numbers
 from jkf._model.fields import split_fields
 from jkf._model.harmonics import rotation
 from jkf._model.linear import Model
+from jkf._model.nonlinear import NonlinearModel
 from jkf._model.shapes import FieldLike, shape_field
+from jkf._model.turning import along_circle, position, turn
 from jkf._passes.prior import prior_cov
 from jkf._types import Numeric
 
@@ -38,9 +41,11 @@ __all__ = [
     "arma",
     "constant_acceleration",
     "constant_velocity",
+    "coordinated_turn",
     "local_level",
     "local_linear_trend",
     "seasonal",
+    "singer",
 ]
 
 
@@ -70,33 +75,40 @@ def _integrals(order: int) -> tuple[_Powers, _Powers]:
     return _Powers((i >= j) / factorial(ahead), ahead), _Powers(noise, both)
 
 
-def _integrated_noise(
-    order: int,
-    dims: int,
-    dt: Numeric,
-    density: Numeric,
-    R: Numeric,
-    m0: Numeric | None,
-    P0: Numeric | None,
-) -> Model:
-    """Position and its derivatives up to one that white noise drives."""
-    eye, dt = np.eye(as_count("dims", dims)), on_host_if_plain(as_floats("dt", dt))
-    if dt.ndim or not ((known := concrete(dt)) is None or known >= 0):
+def _read_number(name: str, value: Numeric, *, positive: bool = False) -> Numbers:
+    number = on_host_if_plain(as_floats(name, value))
+    known = concrete(number)
+    if number.ndim or not (known is None or (known > 0 if positive else known >= 0)):
         raise ValueError(
-            f"dt must be one number, not negative, but it is {dt}. "
-            "For uneven steps, use ContinuousModel.at_times."
+            f"{name} must be one number, {'above 0' if positive else 'not negative'}, but it is "
+            f"{number}." + " For uneven steps, use ContinuousModel.at_times." * (name == "dt")
         )
-    density = on_host_if_plain(shape_field("Q", as_floats("Q", density), 0, {"k": len(eye)}))
-    checks.check_finite("Q", density)
-    checks.check_covariance("Q", density)
-    f, q = (own.at(dt) for own in _integrals(order))
+    return number
 
-    def kron(a: Numbers, b: Numbers) -> Numbers:
-        dtype = common_dtype([a, b])
-        a, b = a.astype(dtype), b.astype(dtype)
-        return (a[:, None, :, None] * b[None, :, None, :]).reshape(len(a) * len(b), -1)
 
-    return _wandering(m0, P0, F=kron(f, eye), H=np.eye(dims, order * dims), Q=kron(q, density), R=R)
+def _kron(a: Numbers, b: Numbers) -> Numbers:
+    dtype = common_dtype([a, b])
+    a, b = a.astype(dtype), b.astype(dtype)
+    return (a[:, None, :, None] * b[None, :, None, :]).reshape(len(a) * len(b), -1)
+
+
+def _read_per_axis(cov: Numeric, dims: int) -> Numbers:
+    full = on_host_if_plain(shape_field("Q", as_floats("Q", cov), 0, {"k": as_count("dims", dims)}))
+    checks.check_finite("Q", full)
+    checks.check_covariance("Q", full)
+    return full
+
+
+def _along_each_axis(f: Numbers, q: Numbers, scale: Numbers) -> dict[str, Numbers]:
+    """F, H and Q, from those of one axis. The positions come first, and are measured."""
+    dims = len(scale)
+    return {"F": _kron(f, np.eye(dims)), "H": np.eye(dims, len(f) * dims), "Q": _kron(q, scale)}
+
+
+def _integrated_noise(order: int, dims: int, dt: Numeric, density: Numeric) -> dict[str, Numbers]:
+    """Position and its derivatives up to one that white noise drives."""
+    f, q = (own.at(_read_number("dt", dt)) for own in _integrals(order))
+    return _along_each_axis(f, q, _read_per_axis(density, dims))
 
 
 def constant_velocity(
@@ -113,7 +125,7 @@ def constant_velocity(
     >>> jkf.models.constant_velocity(dt=2.0).Q.round(4).tolist()
     [[2.6667, 2.0], [2.0, 2.0]]
     """
-    return _integrated_noise(2, dims, dt, density, R, m0, P0)
+    return _wandering(m0, P0, **_integrated_noise(2, dims, dt, density), R=R)
 
 
 def constant_acceleration(
@@ -130,7 +142,73 @@ def constant_acceleration(
     >>> jkf.models.constant_acceleration(2).F.shape
     (6, 6)
     """
-    return _integrated_noise(3, dims, dt, density, R, m0, P0)
+    return _wandering(m0, P0, **_integrated_noise(3, dims, dt, density), R=R)
+
+
+def singer(
+    dims: int = 1,
+    *,
+    dt: Numeric = 1.0,
+    time_constant: Numeric = 10.0,
+    variance: Numeric = 1.0,
+    R: Numeric = 1.0,
+    m0: Numeric | None = None,
+    P0: Numeric | None = None,
+) -> Model:
+    """Measured positions, then velocities and accelerations that fade (Singer, 1970).
+
+    An acceleration has this `variance` in the long run, and the correlation exp(-t / time_constant)
+    over a time t. Without `P0` it starts so, and the other states are diffuse.
+
+    >>> print(jkf.models.singer(dt=2.0, time_constant=2.0).F[2].round(4))
+    [0.     0.     0.3679]
+    """
+    step = jnp.asarray(_read_number("dt", dt))
+    rate = 1 / _read_number("time_constant", time_constant, positive=True).astype(step.dtype)
+    scale, last = _read_per_axis(variance, dims), np.diag([0, 0, 1]).astype(step.dtype)
+    f, _, q = jax.jit(discretize)(
+        np.eye(3, k=1, dtype=step.dtype) - rate * last, 2 * rate * last, step
+    )
+    diffuse = [P0 is None] * 2 * dims + [False] * dims
+    first = _kron(last, scale) if P0 is None else P0
+    return Model(**_along_each_axis(f, q, scale), R=R, m0=m0, P0=first, diffuse=diffuse)
+
+
+def coordinated_turn(
+    rate: Numeric | None = None,
+    *,
+    dt: Numeric = 1.0,
+    density: Numeric = 1.0,
+    rate_density: Numeric | None = None,
+    R: Numeric = 1.0,
+    m0: Numeric | None = None,
+    P0: Numeric | None = None,
+) -> Model | NonlinearModel:
+    """Motion in a plane along a circle, anticlockwise at a positive `rate`, in radians per time.
+
+    With a given `rate` it is linear, and has the states and noise of `constant_velocity(2)`.
+    Without one, the rate is a fifth state, which white noise of `rate_density` drives, by default
+    1e-4. That model is nonlinear, needs `P0`, and holds `dt` in its `params`.
+
+    >>> quarter = jkf.models.coordinated_turn(np.pi / 2)
+    >>> print((quarter.F @ np.array([0, 0, 1.0, 0])).round(4))
+    [0.6366 0.6366 0.     1.    ]
+    """
+    fields = _integrated_noise(2, 2, dt, density)
+    step = jnp.asarray(_read_number("dt", dt), common_dtype([fields["Q"]]))
+    if rate is None:
+        drift = _read_number("rate_density", 1e-4 if rate_density is None else rate_density) * step
+        q = block_diag(fields["Q"], drift.reshape(1, 1))
+        return NonlinearModel(turn, position, q, R, m0, P0, params={"dt": step})
+    if (speed := as_floats("rate", rate)).ndim or rate_density is not None:
+        raise ValueError(
+            f"A given rate must be one number, without rate_density, but it is {rate}."
+        )
+    columns = jnp.eye(4, dtype=step.dtype)
+    fields["F"] = jax.vmap(along_circle, (1, None, None), 1)(
+        columns, jnp.asarray(speed, step.dtype), step
+    )
+    return _wandering(m0, P0, **fields, R=R)
 
 
 def local_level(

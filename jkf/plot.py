@@ -3,7 +3,8 @@
 They need matplotlib, which is the `plot` extra.
 """
 
-from collections.abc import Sized
+from collections.abc import Mapping, Sequence, Sized
+from types import ModuleType
 from typing import TYPE_CHECKING, cast
 
 import numpy as np
@@ -14,25 +15,33 @@ from jkf._inference.filtering import FilterResult
 from jkf._inference.forecasting import Forecast
 from jkf._inference.schedule import Schedule
 from jkf._inference.smoothing import SmoothResult
-from jkf._model.arrays import as_array, one_of
+from jkf._model.arrays import as_array, one_of, read_indices
 from jkf._model.frames import is_from
 from jkf._model.labels import check_time_axis
+from jkf._steps.student import FAINT
+from jkf._study.comparison import Comparison
 from jkf._study.study import Study
 from jkf._types import Numeric
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["consistency", "errors", "estimates", "gains", "history", "poles", "track"]
+__all__ = ["comparison", "consistency", "errors", "estimates", "gains", "history", "poles", "track"]
+
+
+_FAR_APART = 20
+
+
+def _pyplot() -> ModuleType:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("jkf.plot needs matplotlib: pip install matplotlib") from error
+    return plt
 
 
 def _axes(ax: "Axes | None", **labels: str) -> "Axes":
-    if ax is None:
-        try:
-            import matplotlib.pyplot as plt
-        except ImportError as error:
-            raise ImportError("jkf.plot needs matplotlib: pip install matplotlib") from error
-        ax = plt.subplots(layout="constrained")[1]
+    ax = _pyplot().subplots(layout="constrained")[1] if ax is None else ax
     ax.set(**labels)
     return ax
 
@@ -58,16 +67,18 @@ def _moments(
     return mean[:, states], cov[:, states][:, :, states]
 
 
-def _truth(truth: object, steps: int | None, states: list[int]) -> np.ndarray:
-    check_time_axis("truth", truth, 0)
-    given = np.asarray(as_array("truth", truth))
+def _columns(
+    values: object, steps: int | None, states: list[int], name: str = "truth", noun: str = "state"
+) -> np.ndarray:
+    check_time_axis(name, values, 0)
+    given = np.asarray(as_array(name, values))
     table = given.reshape(len(given), -1) if given.ndim and given.size else np.empty((0, 0))
     if steps != 1 and given.shape[:2] == (1, steps):  # a batch of one run
         table = given.reshape(given.shape[1], -1)
     width = table.shape[1]
     if steps not in (None, len(table)) or not all(-width <= state < width for state in states):
         raise ValueError(
-            f"truth must have shape ({steps or 'T'}, n), with a column for each state, "
+            f"{name} must have shape ({steps or 'T'}, n), with a column for each {noun}, "
             f"but it has shape {given.shape}."
         )
     return table[:, states]
@@ -108,9 +119,19 @@ def estimates(
     label, color = f"{100 * probability:g}%", line.get_color()
     ax.fill_between(x, mean - half, mean + half, label=label, color=color, alpha=0.2, linewidth=0)
     if truth is not None:
-        ax.plot(x, _truth(truth, len(mean), [state])[:, 0], "k--", linewidth=1, label="truth")
+        ax.plot(x, _columns(truth, len(mean), [state])[:, 0], "k--", linewidth=1, label="truth")
     ax.legend()
     return ax
+
+
+def _ignored(result: FilterResult | SmoothResult | Forecast, sensors: list[int]) -> np.ndarray:
+    """For each step."""
+    flags = np.zeros((len(result.mean), 1), bool)
+    if (rejected := getattr(result, "rejected_sensors", None)) is not None:
+        flags = flags | np.asarray(rejected)
+    if (weight := getattr(result, "weight", None)) is not None:
+        flags = flags | np.asarray((weight > 0) & (weight < FAINT))
+    return np.asarray(flags[:, sensors if flags.shape[1] > 1 else [0]].any(axis=1))
 
 
 def track(
@@ -118,11 +139,16 @@ def track(
     states: tuple[int, int] = (0, 1),
     *,
     truth: Numeric | None = None,
+    measurements: Numeric | None = None,
+    sensors: tuple[int, int] = (0, 1),
     probability: float = 0.95,
     every: int | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Two states against each other, with a confidence ellipse `every` so many steps.
+
+    `measurements` is `(T, m)`, and its columns `sensors` are drawn as points: turn ranges and
+    bearings into positions first. Crosses mark those that a filter rejected, or all but ignored.
 
     >>> out = jkf.filter(jkf.models.constant_velocity(2), np.ones((5, 2)))
     >>> len(jkf.plot.track(out).patches)
@@ -141,7 +167,13 @@ def track(
         outline = centre[:, None] + (axes * radii) @ np.array([np.cos(turn), np.sin(turn)])
         ax.fill(*outline, color=line.get_color(), alpha=0.2, linewidth=0)
     if truth is not None:
-        ax.plot(*_truth(truth, None, pair).T, "k--", linewidth=1, label="truth")
+        ax.plot(*_columns(truth, None, pair).T, "k--", linewidth=1, label="truth")
+    if measurements is not None:
+        points = _columns(measurements, len(mean), list(sensors), "measurements", "sensor")
+        ignored = _ignored(result, list(sensors))
+        ax.plot(*points[~ignored].T, ".", color="0.45", markersize=4, zorder=1, label="measured")
+        if ignored.any():
+            ax.plot(*points[ignored].T, "x", color="tab:red", label="rejected")
     ax.legend()
     return ax
 
@@ -154,39 +186,129 @@ def consistency(study: Study, statistic: str = "nees", *, ax: "Axes | None" = No
     'mean NIS'
     """
     values = _field(study, one_of("statistic", statistic, ("nees", "nis")), 1)
-    ax = _axes(ax, xlabel="step", ylabel=f"mean {statistic.upper()}")
-    bounds = _field(study, f"{statistic}_bounds", 2)
+    bounds, label = _field(study, f"{statistic}_bounds", 2), f"mean {statistic.upper()}"
+    freedoms = np.asarray(study._mean(getattr(study._sums, statistic).freedom))
+    if statistic == "nis" and freedoms.max() > 1.5 * freedoms.min():
+        return _by_kind_of_step(values, bounds, freedoms, ax)
+    ax = _axes(ax, xlabel="step", ylabel=label)
     ax.fill_between(np.arange(len(values)), *bounds.T, color="0.88", label="consistent")
     ax.plot(values, label=statistic.upper())
     ax.legend()
     return ax
 
 
-def errors(study: Study, *, ax: "Axes | None" = None) -> "Axes":
-    """A study's RMSE in each state, against the error that the filter predicts.
+def _by_kind_of_step(
+    nis: np.ndarray, bounds: np.ndarray, freedoms: np.ndarray, ax: "Axes | None"
+) -> "Axes":
+    """With sensors of different rates, a line through all steps would only show their schedule."""
+    ax, kinds = (
+        _axes(ax, xlabel="step", ylabel="mean NIS for each reading"),
+        np.ceil(freedoms - 1e-3),
+    )
+    for kind in np.unique(kinds[kinds > 0]):
+        steps, label = np.flatnonzero(kinds == kind), f"{kind:.0f} reading{'s' * int(kind > 1)}"
+        (line,) = ax.plot(steps, nis[steps] / freedoms[steps], ".-", linewidth=1, label=label)
+        band = bounds[steps].T / freedoms[steps]
+        ax.fill_between(steps, *band, color=line.get_color(), alpha=0.15, linewidth=0)
+    ax.legend(title="steps with")
+    return ax
+
+
+def _log_if_far_apart(ax: "Axes", sizes: np.ndarray) -> None:
+    """Lines in different units would otherwise lie flat along zero."""
+    if (sizes > 0).all() and sizes.max() > _FAR_APART * sizes.min():
+        ax.set_yscale("log")
+
+
+def errors(
+    study: Study,
+    states: Sequence[int] | None = None,
+    *,
+    bound: bool = False,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """A study's RMSE in some `states`, by default all, against the error that the filter predicts.
+
+    `bound` adds the Cramér-Rao bound. `comparison` gives each state a panel of its own.
 
     >>> study = jkf.monte_carlo(jax.random.key(0), jkf.models.local_level(P0=1.0), 20, 2000)
     >>> len(jkf.plot.errors(study).lines)
     2
     """
     rmse, predicted = _field(study, "rmse", 2), _field(study, "predicted_std", 2)
-    ax = _axes(ax, xlabel="step", ylabel="RMSE, and its prediction (dashed)")
-    for state in range(rmse.shape[1]):
+    count = rmse.shape[1]
+    shown = list(range(count) if states is None else read_indices("states", states, count, "state"))
+    others = (
+        "its prediction (dashed) and bound (dotted)" if bound else "and its prediction (dashed)"
+    )
+    ax = _axes(ax, xlabel="step", ylabel=f"RMSE, {others}")
+    for state in shown:
         (line,) = ax.plot(rmse[:, state], label=f"state {state}")
         ax.plot(predicted[:, state], "--", color=line.get_color())
+        if bound:
+            ax.plot(np.asarray(study.bound)[:, state], ":", color=line.get_color())
+    _log_if_far_apart(ax, np.median(rmse[:, shown], axis=0))
     ax.legend()
     return ax
 
 
+def comparison(
+    studies: Comparison | Study,
+    panels: Mapping[str, int | Sequence[int]] | None = None,
+    *,
+    bound: bool | None = None,
+    axes: "Sequence[Axes] | None" = None,
+) -> "list[Axes]":
+    """The RMSE of each design, in a panel for each state, beside the Cramér-Rao bound.
+
+    `panels` maps a label to a state, or to several in one unit, whose errors then make one length:
+    `{"position (m)": [0, 1], "heading (rad)": 2}`. By default the bound is drawn if the truth is a
+    model. It returns the axes of the panels.
+
+    >>> model = jkf.models.constant_velocity(P0=1.0)
+    >>> found = jkf.monte_carlo(jax.random.key(0), [model, model.replace(R=9.0)], 20, 200)
+    >>> [len(ax.lines) for ax in jkf.plot.comparison(found)]
+    [3, 3]
+    """
+    named = studies.items() if isinstance(studies, Comparison) else [("RMSE", studies)]
+    tables, first = {name: _field(study, "rmse", 2) for name, study in named}, named[0][1]
+    count = min(table.shape[1] for table in tables.values())
+    panels = {f"state {i}": i for i in range(count)} if panels is None else panels
+    if axes is None:
+        size = 7.0, 1.2 + 1.9 * len(panels)
+        grid = _pyplot().subplots(
+            len(panels), sharex=True, squeeze=False, figsize=size, layout="constrained"
+        )
+        axes = grid[1][:, 0]
+    if len(axes) != len(panels):
+        raise ValueError(
+            f"axes must hold one for each of the {len(panels)} panels, not {len(axes)}."
+        )
+    for ax, (label, own) in zip(axes, panels.items(), strict=True):
+        states = list(read_indices(f"The panel {label!r}", own, count, "state"))
+        lengths = np.array([np.linalg.norm(table[:, states], axis=1) for table in tables.values()])
+        for name, length in zip(tables, lengths, strict=True):
+            ax.plot(length, label=name)
+        if first._design.truth is not None if bound is None else bound:
+            ax.plot(np.linalg.norm(np.asarray(first.bound)[:, states], axis=1), "k:", label="bound")
+        _log_if_far_apart(ax, np.r_[np.median(lengths, axis=1), lengths.max()])
+        ax.set(ylabel=label)
+    axes[0].set(title="RMSE")
+    axes[0].legend(ncols=3)
+    axes[-1].set(xlabel="step")
+    return list(axes)
+
+
 def gains(result: FilterResult | Schedule, *, ax: "Axes | None" = None) -> "Axes":
-    """Each entry of the gain over time, from a filter's result or a `gain_schedule`.
+    """Each entry of the gain of a filter or a `gain_schedule`, at the steps where it is used.
 
     >>> len(jkf.plot.gains(jkf.gain_schedule(jkf.models.constant_velocity(), 10)).lines)
     2
     """
     gain, ax = _field(result, "gain", 3), _axes(ax, xlabel="step", ylabel="gain")
     for state, sensor in np.ndindex(gain.shape[1:]):
-        ax.plot(gain[:, state, sensor], label=f"state {state}, sensor {sensor}")
+        read = np.flatnonzero(gain[:, :, sensor].any(axis=1))
+        ax.plot(read, gain[read, state, sensor], label=f"state {state}, sensor {sensor}")
     ax.legend()
     return ax
 

@@ -16,9 +16,9 @@ from jkf._loop.job import Job
 from jkf._loop.padding import Padded
 from jkf._loop.progress import someone_is_watching
 from jkf._model import data
-from jkf._model.nonlinear import DiscreteModel
 from jkf._model.placing import holds_a_key, is_at_hand, is_eager, is_traced
 from jkf._model.stacking import Shared
+from jkf._model.switching import DiscreteModel
 from jkf._types import Numeric
 
 _PASSES_IN_A_FIT = 50
@@ -50,7 +50,7 @@ def for_each_fit(
 
 
 def _per_step_fields(fit: FitResult) -> list[Array]:
-    return [vars(fit.model)[name] for name in fit.model.varying]
+    return [fit.model._field(name) for name in fit.model.varying]
 
 
 def read_progress(progress: bool | None, several: bool, arrays: PyTree) -> bool:

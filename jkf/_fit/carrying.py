@@ -31,7 +31,7 @@ from jkf._loop import cores, plan
 from jkf._loop.job import Job
 from jkf._loop.plan import Structure
 from jkf._loop.room import record_of
-from jkf._model.nonlinear import DiscreteModel
+from jkf._model.switching import DiscreteModel
 
 _LONGEST_FIRST_BURST = 2e8
 """In nanoseconds."""
@@ -71,7 +71,8 @@ class Running(NamedTuple):
     def size(self) -> tuple[Structure, int]:
         """That of one series, and how many there are."""
         y = self.task.objective.series.y
-        return structure_of(Arguments(self.model, y)), math.prod(y.shape[:-2])
+        arguments = Arguments(self.model, y, screen=self.task.objective.screen)
+        return structure_of(arguments), math.prod(y.shape[:-2])
 
     def _on_host(self, beside: Callable[[], object] | None, tick: Tick) -> Searched:
         objective = self.task.objective

@@ -18,7 +18,7 @@ from jkf._inference.series import in_one_type
 from jkf._loop.job import Job
 from jkf._loop.plan import FEWEST_FITS, fits_in_a_tile
 from jkf._loop.solvers import batched_in_turn
-from jkf._model.nonlinear import DiscreteModel
+from jkf._model.switching import DiscreteModel
 from jkf._types import ABSENT
 
 

@@ -14,9 +14,9 @@ from jkf._linalg import flow
 from jkf._linalg.factor import SMALL
 from jkf._loop import plan
 from jkf._loop.plan import FirstTry
-from jkf._model.nonlinear import DiscreteModel
 from jkf._model.placing import is_at_hand
 from jkf._model.status import Loss
+from jkf._model.switching import DiscreteModel
 from jkf._types import Flag
 
 NONE_DROPPED = -1
@@ -34,10 +34,10 @@ class Route(NamedTuple):
     def of(objective: Objective, model: DiscreteModel) -> "Route":
         """`model` is any that the objective makes."""
         y = objective.series.y
-        structure = structure_of(Arguments(model, y))
+        structure = structure_of(Arguments(model, y, screen=objective.screen))
         is_small = y.ndim == 2 and structure.states <= SMALL and is_at_hand(objective)
         shortcuts = plan.first_try(structure, may_regress=True, plain=False) if is_small else None
-        return Route(is_small, shortcuts, structure.nonlinear)
+        return Route(is_small, shortcuts, structure.coupled)
 
     def careful(self) -> "Route":
         return self._replace(first_try=None)

@@ -16,15 +16,20 @@ from jkf._fit.carrying import carry_out
 from jkf._fit.jumps import SCALINGS, SHIFTS, Jumps
 from jkf._fit.objective import Objective
 from jkf._fit.optimizer import Optimizer
+from jkf._fit.outliers import screened_fit
 from jkf._fit.result import FitResult, Fitted, conclude
 from jkf._fit.structures import Free, FreeFields
 from jkf._fit.task import Settings, Task
 from jkf._inference.arguments import Arguments, read_form
+from jkf._inference.gating import GateLike, read_screen
 from jkf._inference.series import in_one_dtype
 from jkf._inference.simulation import read_key
 from jkf._model.arrays import as_array, as_count, common_dtype, concrete
 from jkf._model.base import BaseModel
-from jkf._model.nonlinear import DiscreteModel, FixedModel, NonlinearModel
+from jkf._model.linear import Model
+from jkf._model.nonlinear import FUNCTIONS
+from jkf._model.placing import is_eager
+from jkf._model.switching import DiscreteModel, modes_of
 from jkf._model.tracing import TracedFunction, traced
 from jkf._types import ABSENT, Numeric
 
@@ -51,9 +56,20 @@ def _traced_penalty(
 
 def with_own_functions(found: Result, source: BaseModel) -> Result:
     """A nonlinear model is searched with traces of its functions, but returned with the user's."""
-    if not isinstance(source, NonlinearModel) or isinstance(source, FixedModel):
+    if isinstance(source, Model):
         return found
     return dataclasses.replace(found, model=source._with_arrays_of(found.model))  # type: ignore[type-var, attr-defined]
+
+
+def _carried_out(
+    settings: Settings, task: Task, request: Request, gate: GateLike | None, robust: Numeric | None
+) -> FitResult:
+    sensors = request.arguments.y.shape[-1]
+    screen = read_screen(gate, robust, sensors)
+    if screen is not None and screen.robust is not None:
+        weights = dataclasses.replace(screen, limits=None, patience=None)
+        task = task._replace(objective=dataclasses.replace(task.objective, screen=weights))
+    return screened_fit(partial(carry_out, settings, task), request, screen, is_eager(task))
 
 
 def read_key_for(settings: Settings, key: Array | None) -> Array:
@@ -83,6 +99,8 @@ def fit(
     u: Numeric | None = None,
     *,
     mask: Numeric | None = None,
+    gate: GateLike | None = None,
+    robust: Numeric | None = None,
     free: Free = ("Q", "R"),
     optimizer: optax.GradientTransformation | None = None,
     form: str = "joseph",
@@ -100,9 +118,11 @@ def fit(
         model: The first guess, which may be far off. A batch of models gives a fit for each.
         y: Measurements. A batch of series shares the one model, unless `independent`.
         u: Inputs.
-        mask: As in `filter`.
+        mask, robust: As in `filter`.
+        gate: The fit is repeated without the readings that this rejects, until they stay the same.
         free: Names of fields, or a dict from name to `"full"`, `"diagonal"`, `"scale"` or a
-            boolean mask.
+            boolean mask. In a switching model, `"Q"` frees that of each mode, `"modes[1].Q"` that
+            of one, and `"transition"` the chances that are not zero.
         optimizer: An optax optimiser, in place of L-BFGS.
         form: As in `filter`.
         penalty: A function of the model, subtracted from the log-likelihood: a negative log prior.
@@ -137,7 +157,7 @@ def fit(
     read = None if optimizer is None else Optimizer.read(optimizer, numbers)
     seen = model.varying if penalty else set(model.varying) & set(fields.names)
     task = Task(objective, read, read_key_for(settings, key))
-    out = carry_out(settings, task, request._replace(exact_length=bool(seen)))
+    out = _carried_out(settings, task, request._replace(exact_length=bool(seen)), gate, robust)
     return conclude(with_own_functions(out, model))
 
 
@@ -148,6 +168,8 @@ def fit_params(
     u: Numeric | None = None,
     *,
     mask: Numeric | None = None,
+    gate: GateLike | None = None,
+    robust: Numeric | None = None,
     optimizer: optax.GradientTransformation | None = None,
     form: str = "joseph",
     penalty: Callable[[PyTree], Array] | None = None,
@@ -191,9 +213,10 @@ def fit_params(
     objective = Objective(params, made, ABSENT, cost, None, read_form(form))
     read = None if optimizer is None else Optimizer.read(optimizer, params)
     task = Task(objective, read, read_key_for(settings, key))
-    out = carry_out(settings, task, request._replace(exact_length=bool(first.varying), built=True))
-    if isinstance(out.model, FixedModel) and jax.tree.leaves(
-        (out.model.f, out.model.h, out.model.residual)
+    request = request._replace(exact_length=bool(first.varying), built=True)
+    out = _carried_out(settings, task, request, gate, robust)
+    if jax.tree.leaves(
+        [vars(mode).get(name) for mode in modes_of(out.model) for name in FUNCTIONS]
     ):
         # What the functions close over may depend on the parameters.
         is_one = out.status.ndim == 0 and concrete(out._x) is not None

@@ -19,10 +19,12 @@ from jkf._loop.gaps import KnownGaps
 from jkf._loop.plan import FirstTry
 from jkf._model.dtypes import Numbers
 from jkf._model.exporting import exportable
-from jkf._model.nonlinear import DiscreteModel
 from jkf._model.results import result, static
 from jkf._model.shapes import COVARIANCES
+from jkf._model.status import Status
+from jkf._model.switching import DiscreteModel
 from jkf._model.tracing import TracedFunction
+from jkf._steps.screen import Screen
 
 
 @exportable
@@ -92,6 +94,8 @@ class Objective:
     form: str = static()
     movable: Array | None = None
     """Which numbers count, if not all. The others keep their values in `params`."""
+    screen: Screen | None = None
+    """For Student-t noise."""
 
     @property
     def start(self) -> Array:
@@ -143,7 +147,7 @@ class Objective:
         if self.fields is None:
             return self.unravel(x)
         model = self.model(x)
-        return {name: vars(model)[name] for name in self.fields.names}
+        return {name: model._field(name) for name in self.fields.names}
 
     def entries(self, x: Array) -> Array:
         """All the real numbers in the model, in one vector."""
@@ -165,8 +169,9 @@ class Objective:
 
     def variances(self, model: DiscreteModel) -> dict[str, int]:
         """The sizes of the constant covariances that the numbers may move."""
-        names = [name for name in COVARIANCES if self.fields is None or name in self.fields.names]
-        covs = {name: vars(model).get(name) for name in names if name not in model.varying}
+        names = [name for field in COVARIANCES for name in model._names_of(field)]
+        names = [name for name in names if self.fields is None or name in self.fields.names]
+        covs = {name: model._field(name) for name in names if name not in model.varying}
         return {name: len(cov) for name, cov in covs.items() if getattr(cov, "ndim", 0) == 2}  # type: ignore[arg-type]
 
     def without_variance(self, model: DiscreteModel, dropped: Array) -> DiscreteModel:
@@ -174,11 +179,17 @@ class Objective:
         changed, first = {}, 0
         for name, size in self.variances(model).items():
             numbers = np.arange(first, first + size, dtype=dropped.dtype)
-            changed[name], first = zero_outside(dropped != numbers, vars(model)[name]), first + size
+            changed[name], first = (
+                zero_outside(dropped != numbers, model._field(name)),
+                first + size,
+            )
         return model._with(**changed)
 
     def likelihood(self, model: DiscreteModel) -> Likelihood:
-        return run_likelihood(self.series.under(model), self.form)
+        return self._likelihood(self.series.under(model))
+
+    def _likelihood(self, arguments: Arguments) -> Likelihood:
+        return run_likelihood(arguments._replace(screen=self.screen), self.form)
 
     def cost(self, x: Array) -> Array:
         """The penalty, which `fit` applies to the model and `fit_params` to the parameters."""
@@ -199,7 +210,9 @@ class Objective:
         self, x: Array, model: DiscreteModel, out: Likelihood, weight: float = 1.0
     ) -> Array:
         value = self.cost(x) - weight * jnp.sum(out.value).astype(x.dtype)
-        sound = jnp.isfinite(value) & jnp.all(out.status == 0)
+        # A filter that is locked out has its errors counted like any others.
+        is_sound = (out.status == 0) | (out.status == Status.LOCKED_OUT.value)
+        sound = jnp.isfinite(value) & jnp.all(is_sound)
         if self.fields is not None:
             sound &= self.fields.admits(model)
         return jnp.where(sound, value, jnp.inf)
@@ -208,4 +221,4 @@ class Objective:
         """An unbiased estimate of the loss, from those series. `whole` is the loss nearby."""
         model, y = self.model(x), self.series.y
         some = self.series.some(rows).under(rows_of(model, rows, y.ndim - 2))
-        return self.loss_of(x, model, run_likelihood(some, self.form), len(y) / len(rows))
+        return self.loss_of(x, model, self._likelihood(some), len(y) / len(rows))

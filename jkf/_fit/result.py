@@ -18,11 +18,11 @@ from jkf._fit.uncertainty import Errors, Optimum, errors
 from jkf._linalg.products import eps
 from jkf._model.arrays import concrete
 from jkf._model.base import BaseModel
-from jkf._model.nonlinear import DiscreteModel
 from jkf._model.placing import as_jax, is_traced
 from jkf._model.results import result, static
 from jkf._model.shapes import COVARIANCES
 from jkf._model.status import warn
+from jkf._model.switching import DiscreteModel, field_in
 
 Fitted = TypeVar("Fitted", bound=DiscreteModel)
 
@@ -113,7 +113,7 @@ class FitResult(Generic[Fitted]):
             name = jax.tree_util.keystr(path, simple=True, separator=".") or "params"
             value, error, free = map(np.asarray, (value, error, free))
             for index in map(tuple, np.argwhere(free)):
-                mirrored = by_field and name in COVARIANCES and index[-2] > index[-1]
+                mirrored = by_field and field_in(name) in COVARIANCES and index[-2] > index[-1]
                 later_step = (
                     by_field
                     and name in self.model.varying

@@ -14,6 +14,8 @@ from jkf._linalg.products import diagonal, eps
 from jkf._loop.batching import over_batch
 from jkf._model.base import BaseModel
 from jkf._model.fields import split_fields
+from jkf._model.nonlinear import has_noise_functions
+from jkf._model.switching import SwitchingModel, modes_of
 from jkf._types import Index
 
 Method = Literal["L-BFGS", "optimizer", "EM"]
@@ -125,6 +127,12 @@ def refine_status(
 
     `y` holds the sizes of the readings, and -1 for those that are missing.
     """
+    if isinstance(model, SwitchingModel):
+        for first, mode in zip(modes_of(guess), model.modes, strict=True):
+            status = refine_status(status, first, mode, y, steps)
+        return status
+    if has_noise_functions(model):
+        return status
     own, process = (a.astype(y.dtype) for a in _noise_at_sensors(model))
     own_at_first, process_at_first = (a.astype(y.dtype) for a in _noise_at_sensors(guess))
     readings = jnp.max(y.reshape(-1, len(own)), axis=0)

@@ -14,12 +14,13 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jkf._linalg import flow
-from jkf._linalg.factor import is_semidefinite, ldl, root
+from jkf._linalg.factor import is_semidefinite, ldl, reciprocal, root
 from jkf._linalg.products import diagonal, eps, gram, identity
 from jkf._model.arrays import concrete, one_of
 from jkf._model.base import BaseModel
 from jkf._model.exporting import may_be_static
 from jkf._model.shapes import COVARIANCES
+from jkf._model.switching import SwitchingModel, field_in, owner
 from jkf._types import Numeric
 
 JOINT = "QRN"
@@ -81,6 +82,7 @@ class Part:
     tree        added to every number in the `params` of a nonlinear model
     mix         A in A S[t] Aᵀ, for a per-step covariance
     factors     the same with a diagonal A, for one that is held as its variances
+    odds        the roots of each masked probability's odds against one other of its row
     """
 
     name: str
@@ -93,7 +95,21 @@ class Part:
         return np.reshape(self.flags, self.shape)
 
     @property
+    def is_covariance(self) -> bool:
+        return field_in(self.name) in COVARIANCES
+
+    @property
+    def _reference(self) -> np.ndarray:
+        """For `odds`: staying in a mode, or else the first free entry of the row."""
+        mask = self.mask
+        staying = mask & np.eye(len(mask), dtype=bool) if mask.ndim == 2 else np.zeros_like(mask)
+        first = mask & (np.cumsum(mask, axis=-1) == 1)
+        return np.where(staying.any(axis=-1, keepdims=True), staying, first)
+
+    @property
     def places(self) -> tuple[np.ndarray, ...]:
+        if self.kind == "odds":
+            return np.nonzero(self.mask & ~self._reference)
         return np.nonzero(self.mask if self.kind in ("shift", "factors") else np.tril(self.mask))
 
     def start(self, given: Array) -> Array:
@@ -107,6 +123,9 @@ class Part:
             return jnp.ones(len(self.places[0]), given.dtype)
         if self.kind == "mix":
             return identity(self.shape[0], given)[self.places]
+        if self.kind == "odds":
+            reference = jnp.sum(jnp.where(self._reference, given, 0), axis=-1, keepdims=True)
+            return root(given * reciprocal(reference))[self.places]
         on_diagonal, deviations = np.eye(len(given), dtype=bool), root(diagonal(given))
         if self.kind == "entries":
             return jnp.where(on_diagonal, deviations[None], given)[self.places]
@@ -119,13 +138,18 @@ class Part:
             values, unravel = ravel_pytree(given)
             return unravel(values + numbers)
         if self.kind == "scale":
-            return given * numbers[0] ** (2 if self.name in COVARIANCES else 1)
+            return given * numbers[0] ** (2 if self.is_covariance else 1)
         placed = _placed(numbers.astype(given.dtype), self.places, self.shape)
         if self.kind == "shift":
             mask, shift = (jnp.broadcast_to(a, given.shape) for a in (self.mask, placed))
             return jnp.where(mask, given + shift, given)
         if self.kind == "factors":
             return given * jnp.broadcast_to(jnp.where(self.mask, placed**2, 1), given.shape)
+        if self.kind == "odds":
+            odds = jnp.where(self._reference, 1, placed**2)
+            total = jnp.sum(jnp.where(self.mask, given, 0), axis=-1, keepdims=True)
+            shares = odds * reciprocal(jnp.sum(odds, axis=-1, keepdims=True))
+            return jnp.where(self.mask, total * shares, given)
         if self.kind == "mix":
             mix = placed + np.diag(~self.mask.diagonal()).astype(given.dtype)
             mixed = jnp.einsum(
@@ -151,7 +175,7 @@ def _read_mask(name: str, structure: FieldStructure, shape: tuple[int, ...]) -> 
             f"The mask of {name} must be booleans of shape {shape}, at least one of them True, "
             f"but it is {structure!r}."
         )
-    if name in COVARIANCES and (mask != mask.T).any():
+    if field_in(name) in COVARIANCES and (mask != mask.T).any():
         raise ValueError(f"The mask of {name} must be symmetric, as {name} is.")
     return mask.astype(bool)
 
@@ -168,22 +192,49 @@ def _has_whole_blocks(mask: np.ndarray, given: Array, wary: bool) -> bool:
     return bool(((mask @ mask) == mask).all()) and apart
 
 
-def _read_factors(structure: FieldStructure, sensors: int) -> Part:
+def _read_factors(name: str, structure: FieldStructure, sensors: int) -> Part:
     mask = _read_mask("R", structure, (sensors, sensors))
     if mask.sum() > mask.trace():
         raise ValueError(
             "R was given with diagonal=True, so only its diagonal can be free. Use 'diagonal' or "
             "'scale', or give R as matrices."
         )
-    return Part("R", "factors", (sensors,), tuple(mask.diagonal().tolist()))
+    return Part(name, "factors", (sensors,), tuple(mask.diagonal().tolist()))
+
+
+def _read_odds(model: BaseModel, name: str, structure: FieldStructure) -> Part:
+    """A probability of zero stays so."""
+    given = model._field(name)
+    if name in model.varying or (isinstance(structure, str) and structure != "full"):
+        raise ValueError(
+            f"{name} can be free only if it is constant, and its structure is 'full' or a mask. "
+            "For any other, use jkf.fit_params."
+        )
+    shape = given.shape[-model._rank(name) :]
+    mask = _read_mask(name, "full" if structure is None else structure, shape)
+    if (values := concrete(given)) is not None:
+        mask &= (values > 0).reshape(-1, *shape).any(axis=0)
+    if not (mask.sum(axis=-1) > 1).any():
+        raise ValueError(
+            f"{name} has nothing to fit: zeros stay zero, and no row has two other free entries."
+        )
+    return Part(name, "odds", shape, tuple(mask.ravel().tolist()))
 
 
 def _read_part(model: BaseModel, name: str, structure: FieldStructure, wary: bool) -> Part:
-    one_of("Each name in free", name, model.ARRAYS)
-    given, varies = vars(model)[name], name in model.varying
+    mode, field = owner(model, name), field_in(name)
+    one_of("Each name in free", field, [own for own in mode.ARRAYS if own != "modes"])
+    if isinstance(mode, SwitchingModel):
+        return _read_odds(model, name, structure)
+    given, varies = model._field(name), name in model.varying
+    if callable(getattr(mode, field)):
+        raise ValueError(
+            f"{name} is a function, so it cannot be free. Put its numbers in params, and name the "
+            "fields to fit, such as free='params'."
+        )
     if given is None or isinstance(given, str):
         raise ValueError(f"{name} cannot be free, because it is {given!r}. Give a first guess.")
-    if name == "params":
+    if field == "params":
         if structure is not None and not (isinstance(structure, str) and structure == "full"):
             raise ValueError(
                 "params is free as a whole, so its structure is 'full'. To hold a part of it, "
@@ -191,14 +242,14 @@ def _read_part(model: BaseModel, name: str, structure: FieldStructure, wary: boo
             )
         return Part(name, "tree")
     if structure is None:
-        structure = "scale" if varies and name in COVARIANCES else "full"
+        structure = "scale" if varies and field in COVARIANCES else "full"
     if isinstance(structure, str) and structure == "scale":
         return Part(name, "scale")
-    if name == "R" and model._diagonal:
-        return _read_factors(structure, given.shape[-1])
+    if field == "R" and mode._diagonal:
+        return _read_factors(name, structure, given.shape[-1])
     shape = given.shape[varies - model._rank(name) :]
     mask, kind = _read_mask(name, structure, shape), "shift"
-    if name in COVARIANCES:
+    if field in COVARIANCES:
         kind = "mix" if varies else "factor" if _has_whole_blocks(mask, given, wary) else "entries"
     return Part(name, kind, shape, tuple(mask.ravel().tolist()))
 
@@ -216,7 +267,7 @@ def field_of(model: BaseModel, name: str) -> Array:
     if name == JOINT:
         q, n, r = (vars(model)[name] for name in "QNR")
         return jnp.block([[q, n], [n.T, r]])
-    return vars(model)[name]
+    return model._field(name)
 
 
 def with_fields(model: BaseModel, fields: dict[str, Array]) -> BaseModel:
@@ -237,7 +288,11 @@ class FreeFields:
 
     @staticmethod
     def read(model: BaseModel, free: Free, wary: bool = False) -> "FreeFields":
-        parts = {name: _read_part(model, name, how, wary) for name, how in read_free(free).items()}
+        parts = {
+            name: _read_part(model, name, how, wary)
+            for field, how in read_free(free).items()
+            for name in model._names_of(field)
+        }
         names = tuple(parts)
         noises = [parts[name] for name in "QRN" if name in parts and name not in model.varying]
         if len(noises) == 3 and all(part.flags and all(part.flags) for part in noises):
@@ -252,7 +307,11 @@ class FreeFields:
 
     @property
     def are_covariances(self) -> bool:
-        return all(part.name in (*COVARIANCES, "N", JOINT) for part in self.parts)
+        """Or probabilities, which cannot grow without end either."""
+        return all(
+            part.is_covariance or part.kind == "odds" or part.name in ("N", JOINT)
+            for part in self.parts
+        )
 
     def start(self, model: BaseModel) -> list[Array]:
         return [part.start(field_of(model, part.name)) for part in self.parts]

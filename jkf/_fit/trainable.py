@@ -18,6 +18,7 @@ from jkf._model import data
 from jkf._model.base import STATIONARY, BaseModel
 from jkf._model.results import result, static
 from jkf._model.stacking import Shared
+from jkf._model.switching import field_in, owner
 from jkf._types import Square
 
 Params = dict[str, PyTree[Array]]
@@ -76,7 +77,7 @@ class Build(Generic[Fitted]):
             valid = with_fields(
                 built, {name: jnp.where(is_diagonal, after, before + share * (after - before))}
             )
-            built = built._with(**{own: vars(valid)[own] for own in self._fields.names})
+            built = built._with(**{own: valid._field(own) for own in self._fields.names})
         return built
 
     def _start(self) -> Params:
@@ -99,7 +100,7 @@ class Build(Generic[Fitted]):
 def _free_fields(build: Build, params: Params) -> dict[str, PyTree[Array]]:
     def one(model: BaseModel, numbers: Shared) -> dict[str, PyTree[Array]]:
         built = build._one(model, numbers)
-        return {name: vars(built)[name] for name in build._fields.names}
+        return {name: built._field(name) for name in build._fields.names}
 
     given = build._given
     if not given._is_stack:
@@ -109,7 +110,8 @@ def _free_fields(build: Build, params: Params) -> dict[str, PyTree[Array]]:
 
 
 def _check_always_valid(model: BaseModel, names: set[str]) -> None:
-    if "F" in names and any(own is STATIONARY for own in (model.m0, model.P0)):
+    moving = [owner(model, name) for name in names if field_in(name) == "F"]
+    if any(own is STATIONARY for mode in moving for own in (mode.m0, mode.P0)):
         raise ValueError(
             "A free F may become unstable, and then has no stationary prior. Give m0 and P0."
         )

@@ -18,8 +18,8 @@ from jkf._fit.objective import Objective
 from jkf._fit.probing import DENSE_UP_TO
 from jkf._linalg.products import diagonal, eps, mm
 from jkf._loop.sharding import is_explicitly_sharded, where_the_data_lie
-from jkf._model.nonlinear import DiscreteModel
 from jkf._model.placing import holds_a_key, is_at_hand, is_eager
+from jkf._model.switching import DiscreteModel
 
 _MOST_FITS_ON_HOST = 4096
 """More would take longer than the exact Hessian takes to compile."""
@@ -51,7 +51,7 @@ def _variances_at_zero(objective: Objective, x: Array, likelihoods: Array) -> di
 
     def variances(x: Array) -> dict[str, Array]:
         model = objective.model(x)
-        return {name: diagonal(vars(model)[name]) for name in sizes}
+        return {name: diagonal(model._field(name)) for name in sizes}
 
     # A logarithm may end so low that its slope underflows.
     slopes = jax.vmap(jax.jacfwd(variances))(jnp.stack([x, objective.start]))

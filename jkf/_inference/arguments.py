@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jkf._inference.gating import gate_limits
+from jkf._inference.gating import GateLike, read_screen
 from jkf._inference.state import State, check_state
 from jkf._linalg.symbolic import refuse_if_symbolic
 from jkf._loop.batching import batch_shape
@@ -20,9 +20,10 @@ from jkf._model.dtypes import Numbers, common_dtype
 from jkf._model.labels import check_same_times
 from jkf._model.linear import Model
 from jkf._model.masks import masked
-from jkf._model.nonlinear import DiscreteModel
 from jkf._model.shapes import PerStep
+from jkf._model.switching import DiscreteModel, SwitchingModel
 from jkf._steps.conditioning import FORMS
+from jkf._steps.screen import Screen
 from jkf._types import Numeric
 
 
@@ -33,7 +34,7 @@ class Arguments(NamedTuple):
     y: Numbers
     u: Numbers | None = None
     state: State | None = None
-    gate: Numbers | None = None
+    screen: Screen | None = None
     gain: Numbers | PerStep | None = None
     gaps: KnownGaps | None = None
     """Those of `y`, where the route of a batch depends on them."""
@@ -57,6 +58,10 @@ class Arguments(NamedTuple):
             gain=(gain, 2 + isinstance(gain, PerStep)),
         )
 
+    def under(self, screen: Screen | None) -> "Arguments":
+        """Series that are screened share nothing, whatever their gaps."""
+        return self if screen is None else self._replace(screen=screen, gaps=None)
+
     @property
     def dtype(self) -> np.dtype:
         """The float type that the call computes in."""
@@ -78,8 +83,9 @@ def read_arguments(
     y: Numeric,
     u: Numeric | None,
     state: State | None = None,
-    gate: Numeric | None = None,
+    gate: GateLike | None = None,
     *,
+    robust: Numeric | None = None,
     mask: Numeric | None = None,
     ahead: int = 0,
     needs_cov: bool = True,
@@ -105,25 +111,30 @@ def read_arguments(
     if mask is not None:
         check_same_times(given[0], mask, "mask")
     model = model._as_of_now(u)
-    gaps_matter = gate is None and isinstance(model, Model) and (y.ndim > 2 or model._is_batch)
+    screen = read_screen(gate, robust, y.shape[-1])
+    gaps_matter = screen is None and isinstance(model, Model) and (y.ndim > 2 or model._is_batch)
     gaps = _known_gaps(y, observed) if gaps_matter else None
     model, y, u, state, observed = as_automatic((model, y, u, state, observed))
-    limits = gate_limits(gate, y.shape[-1])
-    return Arguments(model, y, u, state, limits, gaps=gaps, observed=observed)
+    return Arguments(model, y, u, state, screen, gaps=gaps, observed=observed)
 
 
 def check_parallel(arguments: Arguments, form: str) -> None:
     model, state = arguments.model, arguments.state
     refuse_if_symbolic(arguments.y.shape[-2], "parallel=True")
     obstacles = {
-        "gate, where each step's verdict depends on all before": arguments.gate is not None,
+        "gate or robust, which depend on all steps before": arguments.screen is not None,
         "gain": arguments.gain is not None,
         "form='sqrt', as it combines covariances": form == "sqrt",
         "a diffuse prior": any(model.diffuse) if state is None else state._diffuse is not None,
-        "a nonlinear model": "F" not in vars(model),
+        "a nonlinear or switching model": "F" not in vars(model),
     }
     for obstacle in (name for name, applies in obstacles.items() if applies):
         raise ValueError(f"parallel=True cannot be used with {obstacle}. Use parallel=False.")
+
+
+def refuse_switching(model: DiscreteModel, what: str, cure: str) -> None:
+    if isinstance(model, SwitchingModel):
+        raise ValueError(f"{what} cannot be used with a switching model. {cure}")
 
 
 def read_keep(keep: str | Iterable[str] | None, choices: Collection[str]) -> tuple[str, ...]:

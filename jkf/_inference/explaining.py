@@ -13,6 +13,7 @@ from jax.core import Tracer
 
 from jkf._inference.arguments import Arguments, read_arguments, read_form
 from jkf._inference.filtering import run_filter
+from jkf._inference.gating import GateLike
 from jkf._inference.running import first_try, padded
 from jkf._inference.state import State
 from jkf._linalg.factor import SMALL
@@ -34,8 +35,9 @@ from jkf._loop.program import Program
 from jkf._loop.routes import main_batch, one_series
 from jkf._model.arrays import concrete, one_of
 from jkf._model.fields import OF_COVARIANCES
-from jkf._model.nonlinear import DiscreteModel
+from jkf._model.linear import Model
 from jkf._model.placing import is_at_hand
+from jkf._model.switching import DiscreteModel
 from jkf._types import Numeric
 
 
@@ -102,7 +104,7 @@ def _sharing(call: _Call, series: int) -> str:
     if may_share_gains(structure, batch):
         return "If their gaps prove the same at run time, the series share their gains. If not:"
     if structure.coupled:
-        reason = "they depend on the data under a gate or a nonlinear model"
+        reason = "they depend on the data under a gate, robust=, or a nonlinear or switching model"
     elif not batch.shared_model:
         reason = "the models differ"
     else:
@@ -113,6 +115,18 @@ def _sharing(call: _Call, series: int) -> str:
 def _layout(call: _Call) -> str:
     plan = call.plan
     return plan.layout.value + f", {plan.tile:,} at a time" * (1 < plan.tile < call.batch.series)
+
+
+def _repeats(structure: Structure) -> Iterator[str]:
+    """What makes a step several updates."""
+    if structure.modes:
+        yield f"Every step runs a filter for each mode, {structure.modes} in all, and mixes them."
+    if structure.iterations > 1:
+        yield f"An update takes {structure.iterations} iterations, and smooth as many passes."
+    if structure.groups > 1:
+        yield f"The gate tests {structure.groups} groups alone. A rejection repeats the update."
+    if structure.robust:
+        yield "Each reading is weighed in a few rounds on the sensors alone, and then taken in."
 
 
 def _route(call: _Call, series: int) -> Iterator[str]:
@@ -128,6 +142,7 @@ def _route(call: _Call, series: int) -> Iterator[str]:
         yield "If the covariances converge, a step costs only its mean, until the gaps change."
     if call.batch.frequent_gaps is None and frequent.plan != plan:
         yield f"If the gaps prove frequent, the series go {_layout(frequent)}, instead."
+    yield from _repeats(call.structure)
     if call.structure.diffuse:
         yield "The diffuse prior makes the first steps dearer, and the compilation longer."
     if plan.recomputes:
@@ -184,19 +199,26 @@ def _advice(arguments: Arguments, call: _Call, unsafe: set[str]) -> Iterator[str
     if gained := _gained(call, call.with_structure(constant=True)):
         varying = [name for name in arguments.model.varying if name in OF_COVARIANCES | {"G", "E"}]
         yield f"With a constant {' and '.join(varying)}, the covariances could {gained}."
-    ungated = call.with_structure(gated=False).with_batch(shared_gaps=True)
+    ungated = call.with_structure(gated=False, robust=False).with_batch(shared_gaps=True)
     if structure.gated and (gained := _gained(call, ungated)):
-        yield f"Without the gate, the covariances could {gained}."
-    r = None if structure.diagonal else concrete(arguments.model.R)
-    if plan.collapses_sensors and r is not None and np.any(r * (1 - np.eye(r.shape[-1]))):
+        screen = "robust=" if structure.robust else "the gate"
+        yield f"Without {screen}, the covariances could {gained}."
+    r = (
+        None
+        if structure.diagonal or not plan.collapses_sensors
+        else concrete(arguments.model._field("R"))
+    )
+    if r is not None and np.any(r * (1 - np.eye(r.shape[-1]))):
         yield "R is not diagonal. Whiten y and H beforehand, if the gaps allow it."
     diagonal = call.with_structure(separable=True, diagonal=True).plan.collapses_sensors
-    plain = not structure.nonlinear and vars(arguments.model)["N"] is None
+    plain = (
+        isinstance(arguments.model, Model) and arguments.model.N is None and not structure.robust
+    )
     if plain and diagonal and "R" in arguments.model.varying and not arguments.model._diagonal:
         yield "If R is diagonal, pass jkf.per_step(variances, diagonal=True)."
     if unsafe and call.functions_matter:
         yield "Functions of elementwise operations, small products and indexing go into the kernel."
-    if plan.recomputes and not structure.nonlinear:
+    if plan.recomputes and not (structure.nonlinear or structure.modes or structure.robust):
         yield "The gradient of jkf.log_likelihood is in closed form, and cheaper."
     if isinstance(arguments.y, Tracer) and batch.series > 1 and not structure.coupled:
         yield "Where y is not traced, as when jit closes over it, only one route is compiled."
@@ -210,7 +232,8 @@ def explain(
     *,
     mask: Numeric | None = None,
     form: str | None = None,
-    gate: Numeric | None = None,
+    gate: GateLike | None = None,
+    robust: Numeric | None = None,
     state: State | None = None,
     gradient: bool = False,
     device: str | None = None,
@@ -226,7 +249,7 @@ def explain(
     >>> print(jkf.explain(model, np.zeros((100, 50, 1))).route[0])
     The series share their gains, as they have one model and the same gaps.
     """
-    arguments = read_arguments(model, y, u, state, gate, mask=mask)
+    arguments = read_arguments(model, y, u, state, gate, robust=robust, mask=mask)
     device = jax.default_backend() if device is None else one_of("device", device, ("cpu", "gpu"))
     program = _program(arguments, read_form(form, state))
     structure = program.structure

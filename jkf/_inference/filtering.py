@@ -7,20 +7,21 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from jkf._inference.arguments import Arguments, check_parallel, read_arguments, read_form, read_keep
+from jkf._inference.gating import GateLike
 from jkf._inference.running import answer, carried_out
 from jkf._inference.state import State, no_noise_estimate
 from jkf._loop.job import Job
 from jkf._loop.plan import Plan
 from jkf._model.data import read_gain
-from jkf._model.nonlinear import DiscreteModel
 from jkf._model.results import result
 from jkf._model.shapes import FieldLike
+from jkf._model.switching import DiscreteModel
 from jkf._passes.forward import forward_pass
 from jkf._passes.parallel import parallel_pass
 from jkf._passes.per_step import PER_STEP, WITHOUT_NAN
 from jkf._passes.problem import Problem
 from jkf._passes.totals import Verdict
-from jkf._steps.update import Moments
+from jkf._steps.records import Moments
 from jkf._types import ABSENT, Numeric
 
 
@@ -44,7 +45,7 @@ class FilterResult:
     nis: Float[Array, "*batch steps"]
     """(T,): the normalised innovation squared of the observed channels; 0 if there are none."""
     rejected: Bool[Array, "*batch steps"]
-    """(T,): whether the gate rejected the step."""
+    """(T,): whether the gate rejected the step, or any group of its sensors."""
     log_likelihood: Float[Array, "*batch"]
     """None under a fixed gain, whose innovations are not independent."""
     status: Int[Array, "*batch"]
@@ -52,11 +53,17 @@ class FilterResult:
     """The step at which `status` arose, or -1."""
     state: State
     """The prediction for step T. Pass it as `state=` to go on."""
+    rejected_sensors: Bool[Array, "*batch steps sensors"] | None = None
+    """(T, m): the readings that the gate left out. None without a gate."""
+    weight: Float[Array, "*batch steps sensors"] | None = None
+    """(T, m): under `robust`, what each reading's variance was divided by; 0 for one left out."""
+    mode_probability: Float[Array, "*batch steps modes"] | None = None
+    """(T, modes): under a switching model, each one's chance, given the measurements up to t."""
 
 
-def _needs_cov(keep: tuple[str, ...], gate: object, gain: object) -> bool:
-    means = {"mean", "predicted_mean", "innovation", "gain", "rejected"}
-    return gain is None or gate is not None or not means.issuperset(keep)
+def _needs_cov(keep: tuple[str, ...], screen: object, gain: object) -> bool:
+    means = {"mean", "predicted_mean", "innovation", "gain", "rejected", "rejected_sensors"}
+    return gain is None or screen is not None or not means.issuperset(keep)
 
 
 def _job(
@@ -64,7 +71,7 @@ def _job(
 ) -> tuple[FilterResult, Verdict]:
     """Without a plan, the pass is parallel."""
     fields = problem.constant | problem.varying
-    if not _needs_cov(keep, problem.gate, fields.gain):
+    if not _needs_cov(keep, problem.screen, fields.gain):
         problem = problem._replace(start=Moments(problem.start.mean, ABSENT))
     one_pass = partial(forward_pass, plan) if plan else parallel_pass
     picks = WITHOUT_NAN if masked else PER_STEP
@@ -86,7 +93,9 @@ def run_filter(arguments: Arguments, form: str, keep: tuple[str, ...]) -> Filter
 def with_gain(arguments: Arguments, gain: FieldLike | None, steps: int) -> Arguments:
     if gain is None:
         return arguments
-    model, state = arguments.model, arguments.state
+    model, state, screen = arguments.model, arguments.state, arguments.screen
+    if screen is not None and not screen.only_skips:
+        raise ValueError("robust and a gate's patience work by changing the gain. Drop gain.")
     if any(model.diffuse) if state is None else state._diffuse is not None:
         raise ValueError("A fixed gain never resolves a diffuse prior. Give the model a P0.")
     return arguments._replace(gain=read_gain(model, gain, steps))
@@ -100,7 +109,8 @@ def filter(
     mask: Numeric | None = None,
     form: str | None = None,
     keep: str | Iterable[str] | None = None,
-    gate: Numeric | None = None,
+    gate: GateLike | None = None,
+    robust: Numeric | None = None,
     gain: FieldLike | None = None,
     parallel: bool = False,
     state: State | None = None,
@@ -120,8 +130,10 @@ def filter(
         form: `"joseph"`, `"standard"`, `"information"` or `"sqrt"`. By default that of `state`,
             or else `"joseph"`.
         keep: The per-step fields to store. Storing them all can cost more than the filter.
-        gate: A probability. A step whose NIS is beyond that chi-squared quantile is treated as
-            missing.
+        gate: A probability, or a `Gate`. A step whose NIS is beyond that chi-squared quantile is
+            treated as missing.
+        robust: The degrees of freedom of Student-t measurement noise, whose scale is R. Outliers
+            are then weighted down smoothly. 4 is a common choice.
         gain: An update gain `(n, m)`, or a `per_step` of them, in place of the optimal one.
             `cov` is then that filter's true error covariance, and `log_likelihood` is None.
             If only means are kept, no covariance is computed.
@@ -134,7 +146,7 @@ def filter(
     """
     keep = read_keep(keep, PER_STEP)
     arguments = read_arguments(
-        model, y, u, state, gate, mask=mask, needs_cov=_needs_cov(keep, gate, gain)
+        model, y, u, state, gate, robust=robust, mask=mask, needs_cov=_needs_cov(keep, gate, gain)
     )
     arguments, form = with_gain(arguments, gain, arguments.y.shape[-2]), read_form(form, state)
     if parallel:

@@ -8,21 +8,22 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jkf._inference.arguments import read_arguments, read_form
+from jkf._inference.gating import GateLike
 from jkf._inference.running import answer
 from jkf._inference.state import State
 from jkf._linalg.products import as_mask
 from jkf._loop.job import Job
 from jkf._loop.plan import Plan
 from jkf._model.arrays import as_count
-from jkf._model.nonlinear import DiscreteModel
 from jkf._model.results import result
 from jkf._model.status import Loss
+from jkf._model.switching import DiscreteModel
 from jkf._passes.forward import forward_pass, nothing
 from jkf._passes.per_step import PER_STEP, expected_measurement
 from jkf._passes.problem import Problem
 from jkf._passes.totals import Verdict, worse
 from jkf._steps.diffuse import leans_on_null
-from jkf._steps.update import Step
+from jkf._steps.records import Step
 from jkf._types import Numeric
 
 
@@ -66,7 +67,7 @@ def _job(form: str, steps: int, plan: Plan, problem: Problem) -> tuple[Forecast,
     future = jax.tree.map(lambda field: lax.dynamic_slice_in_dim(field, first, steps), varying)
     now = forward_pass(plan, problem._replace(varying=past), form, nothing)
     ahead = problem._replace(
-        varying=future, start=now.ahead, status=now.status_ahead, gate=None, length=None
+        varying=future, start=now.ahead, status=now.status_ahead, screen=None, length=None
     )
     later = forward_pass(plan, ahead, form, _record)
     *moments, doubtful = later.records
@@ -88,7 +89,8 @@ def forecast(
     mask: Numeric | None = None,
     steps: int,
     form: str | None = None,
-    gate: Numeric | None = None,
+    gate: GateLike | None = None,
+    robust: Numeric | None = None,
     state: State | None = None,
 ) -> Forecast:
     """Filter `y`, then predict the states and measurements of the next `steps` steps.
@@ -100,5 +102,5 @@ def forecast(
     [2.6 3.6]
     """
     steps = as_count("steps", steps)
-    arguments = read_arguments(model, y, u, state, gate, mask=mask, ahead=steps)
+    arguments = read_arguments(model, y, u, state, gate, robust=robust, mask=mask, ahead=steps)
     return answer(lambda form: Job(_job, form, steps), read_form(form, state), arguments)

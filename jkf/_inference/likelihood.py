@@ -10,14 +10,15 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import PyTree
 
 from jkf._inference.arguments import Arguments, read_arguments, read_form
+from jkf._inference.gating import GateLike
 from jkf._inference.running import answer
 from jkf._inference.series import announce, for_each_series
 from jkf._inference.state import State
 from jkf._linalg.derivatives import custom_jvp, jvp_of_moving
 from jkf._loop.job import Job
 from jkf._loop.plan import Plan
-from jkf._model.nonlinear import DiscreteModel
 from jkf._model.placing import is_eager
+from jkf._model.switching import DiscreteModel
 from jkf._passes.forward import Outcome, forward_pass, nothing
 from jkf._passes.problem import Problem, by_plan
 from jkf._passes.regression import regressed_pass
@@ -61,8 +62,9 @@ _in_closed_form = custom_jvp(_through_the_loop, nondiff_argnums=(0,))
 
 
 def _likelihood(form: str, problem: Problem) -> Likelihood:
-    """The closed form leaves out how a linearisation moves."""
-    return (_in_closed_form if problem.functions is None else _through_the_loop)(form, problem)
+    """The closed form leaves out how a linearisation, a mixture or a weight moves."""
+    is_gaussian = problem.is_linear and problem.screen_only_skips
+    return (_in_closed_form if is_gaussian else _through_the_loop)(form, problem)
 
 
 def _moves(tangent: PyTree) -> bool:
@@ -108,7 +110,8 @@ def log_likelihood(
     *,
     mask: Numeric | None = None,
     form: str | None = None,
-    gate: Numeric | None = None,
+    gate: GateLike | None = None,
+    robust: Numeric | None = None,
     state: State | None = None,
 ) -> Array:
     """log p(y) of each series, storing nothing per step. The arguments are those of `filter`.
@@ -116,14 +119,15 @@ def log_likelihood(
         log p(y) = -½ Σ (log det(2π S) + vᵀ S⁻¹ v)
 
     Its gradient, in the model, `y` and `u`, is computed in closed form. The value is -inf for
-    impossible data, and NaN for a series whose filter broke down.
+    impossible data, and NaN for a series whose filter broke down. Readings that a gate rejects add
+    nothing, so gated likelihoods cannot be compared: those under `robust` can.
 
     >>> model = jkf.Model(F=1.0, H=1.0, Q=1.0, R=1.0, P0=1.0)
     >>> value, slope = jax.value_and_grad(jkf.log_likelihood)(model, [1.0, None, 3.0])
     >>> print(f"{value:.4f} {slope.Q[0, 0]:.4f}")
     -3.9537 0.2245
     """
-    arguments = read_arguments(model, y, u, state, gate, mask=mask)
+    arguments = read_arguments(model, y, u, state, gate, robust=robust, mask=mask)
     form = read_form(form, state)
     if is_eager(arguments):
         return answer(lambda form: Job(_value_job, form), form, arguments, may_regress=True)

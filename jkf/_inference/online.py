@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jkf._inference.arguments import read_form
-from jkf._inference.gating import gate_limits
+from jkf._inference.gating import GateLike, in_type, read_screen
 from jkf._inference.series import announce, in_one_dtype
 from jkf._inference.state import State, check_state, no_noise_estimate
 from jkf._inference.stepping import Faults, OneStep, Reading, Stepped, in_python
@@ -19,12 +19,16 @@ from jkf._linalg.products import as_mask, mv
 from jkf._loop.batching import over_batch
 from jkf._loop.deferred import Deferred, shapes_of
 from jkf._model import data
+from jkf._model.angles import Angles
+from jkf._model.base import BaseModel
+from jkf._model.calling import functions_of
 from jkf._model.dtypes import Numbers, common_dtype
 from jkf._model.fields import Fields, split_fields
+from jkf._model.linear import Model
 from jkf._model.masks import masked
-from jkf._model.nonlinear import DiscreteModel, functions_of
 from jkf._model.results import result
 from jkf._model.status import FilterWarning, Status, report
+from jkf._model.switching import DiscreteModel, SwitchingModel
 from jkf._passes.forward import checked, with_diffuse_part
 from jkf._passes.per_step import PER_STEP, WITHOUT_NAN
 from jkf._passes.prior import in_form, prior_moments, prior_status
@@ -32,7 +36,9 @@ from jkf._passes.totals import Lingering, Totals, Verdict, worse
 from jkf._steps import forward
 from jkf._steps.anchor import anchored
 from jkf._steps.linearize import with_status
-from jkf._steps.update import Context, move, take_measurement
+from jkf._steps.parts import move, take_measurement
+from jkf._steps.records import Context, Moments
+from jkf._steps.screen import Screen
 from jkf._types import ABSENT, Numeric
 
 
@@ -49,6 +55,23 @@ class UpdateResult(Deferred):
     """Of this measurement, given the earlier ones."""
     status: Int[Array, "*batch"]
     """Of this update alone."""
+    rejected_sensors: Bool[Array, "*batch sensors"] | None = None
+    weight: Float[Array, "*batch sensors"] | None = None
+    mode_probability: Float[Array, "*batch modes"] | None = None
+
+
+_SEEN = tuple(name for name in PER_STEP if name in UpdateResult.__annotations__)
+
+
+def _context(model: BaseModel, screen: Screen | None, angles: Angles) -> Context:
+    modes = model.modes if isinstance(model, SwitchingModel) else ()
+    return Context(
+        split_fields(model)[0],
+        screen=screen,
+        functions=functions_of(model),
+        angles=angles,
+        modes=tuple(_context(mode, screen, angles) for mode in modes),
+    )
 
 
 def _check(model: DiscreteModel, state: State) -> None:
@@ -72,10 +95,10 @@ def _take(step: OneStep, model: DiscreteModel, state: State, reading: Reading) -
 
 def _init_one(form: str, model: DiscreteModel) -> State:
     first, status = prior_moments(model)
-    status = jnp.maximum(status, prior_status(first.covariance))
-    first = first._replace(covariance=in_form(first.covariance, form))
+    status = jnp.maximum(status, prior_status(first))
     noise_estimate = no_noise_estimate(model, first.mean)
-    return State._of(first, status, noise_estimate, Lingering.none(first.mean), form)
+    lingering = Lingering.none(first.mean, model.sensors)
+    return State._of(in_form(first, form), status, noise_estimate, lingering, form)
 
 
 @partial(jax.jit, static_argnames="form")
@@ -95,31 +118,37 @@ def init(model: DiscreteModel, *, form: str = "joseph") -> State:
     return state
 
 
+def _with_square_factors(now: Moments) -> Moments:
+    if now.modes is not None:
+        each = tuple(map(_with_square_factors, now.modes.each))
+        return now._replace(modes=now.modes._replace(each=each))
+    if now.covariance.factor is None:
+        return now
+    factor = triangularize(lax.stop_gradient(now.covariance.factor))
+    return now._replace(covariance=now.covariance._replace(factor=factor))
+
+
 def _update_one(
     model: DiscreteModel,
     state: State,
     y: Array,
     u: Array | None,
-    gate: Array | None,
+    screen: Screen | None,
     observed: Array | None,
 ) -> Stepped:
     picks = PER_STEP if observed is None else WITHOUT_NAN
-    fields = split_fields(model)[0]._replace(
+    context, prior = _context(model, screen, model._angles), state._moments()
+    fields = context.constant._replace(
         y=y, u=u, observed=as_mask(y if observed is None else observed)
     )
-    context, prior = Context(fields, gate=gate, functions=functions_of(model)), state._moments()
-    if context.functions is None:
+    if isinstance(model, Model):
         prior = prior._replace(covariance=anchored(prior.covariance, fields, Fields()))
-    step = take_measurement(state.form, context, prior, fields)
+    totals = Totals.start(forward.worst(), y, state._lingering, screen)
+    step = take_measurement(state.form, context, prior, fields, totals.streaks)
     gains, tolerance = checked(step.gains, step.fields | fields._replace(N=ABSENT), {"R"})
     step, now = step._replace(gains=gains, tolerance=tolerance), step.posterior
-    totals = Totals.start(forward.worst(), y, state._lingering, gate is not None).add(step, 0, gate)
-    totals = with_diffuse_part(totals, prior, now).closed(now.mean, 0)
-    verdict = totals.verdict(forward.worst())
-
-    if now.covariance.factor is not None:
-        factor = triangularize(lax.stop_gradient(now.covariance.factor))
-        now = now._replace(covariance=now.covariance._replace(factor=factor))
+    totals = with_diffuse_part(totals.add(step, 0, screen), prior, now).closed(now.mean, 0)
+    verdict, now = totals.verdict(forward.worst()), _with_square_factors(now)
     noise_estimate = None if fields.N is None else (step.update.noise_mean, step.gains.coupling)
     if state._noise_estimate is not None:
         # What earlier sensors said of the noise shifts with the state that they measured.
@@ -130,8 +159,7 @@ def _update_one(
         )
 
     status, lingering = worse(state.status, verdict.status), totals.lingering(state._lingering)
-    names = ("innovation", "innovation_cov", "gain", "nis", "rejected")
-    seen = {name: picks[name](step) for name in names}
+    seen = {name: picks[name](step) for name in _SEEN}
     return Stepped(
         State._of(now, status, noise_estimate, lingering, state.form),
         UpdateResult(**seen, log_likelihood=totals.log_likelihood, status=verdict.status),
@@ -141,9 +169,8 @@ def _update_one(
 
 @jax.jit
 def _update(model: DiscreteModel, state: State, reading: Reading) -> Stepped:
-    gate = reading.gate
     model, state, y, u = in_one_dtype(model, state, reading.y, reading.u)
-    one = partial(_update_one, gate=None if gate is None else jnp.asarray(gate, y.dtype))
+    one = partial(_update_one, screen=in_type(reading.screen, y))
     return over_batch(
         one,
         model=(model, None),
@@ -158,7 +185,7 @@ def _read_measurement(model: DiscreteModel, state: State, given: Numeric | None)
     """Integers and None take the float type of the step, so that they compile nothing more."""
     y = data.read_measurements(model, given, one_step=True)
     if given is None or (y.dtype.kind != "f" and isinstance(y, np.ndarray)):
-        return y.astype(common_dtype([model.Q, shapes_of(state).mean]))
+        return y.astype(common_dtype([model._typical, shapes_of(state).mean]))
     return y
 
 
@@ -169,7 +196,8 @@ def update(
     u: Numeric | None = None,
     *,
     mask: Numeric | None = None,
-    gate: Numeric | None = None,
+    gate: GateLike | None = None,
+    robust: Numeric | None = None,
 ) -> tuple[State, UpdateResult]:
     """Take in one measurement, `(m,)`. The model may have other sensors at each call.
 
@@ -181,17 +209,16 @@ def update(
     _check(model, state)
     y, observed = masked(_read_measurement(model, state, y), mask, rank=1)
     u = data.read_inputs(model, u, None, needed_by="D")
-    reading = Reading(y, u, gate_limits(gate, y.shape[-1]), observed)
+    reading = Reading(y, u, read_screen(gate, robust, y.shape[-1]), observed)
     return _take(_update, model._as_of_now(u, "h"), state, reading)[:2]
 
 
 def _predict_one(model: DiscreteModel, state: State, u: Array | None) -> Stepped:
-    fields = split_fields(model)[0]._replace(u=u, N=ABSENT)
-    context, noise_estimate = (
-        Context(fields, functions=functions_of(model)),
-        state._noise_estimate or (None, None),
+    context = _context(model, None, model._angles)
+    fields = context.constant._replace(u=u, N=ABSENT)
+    ahead, _, fitted, _ = move(
+        context, state._moments(), state._noise_estimate or (None, None), fields
     )
-    ahead, _, fitted = move(context, state._moments(), noise_estimate, fields)
     finite = jnp.isfinite(jnp.sum(ahead.mean) + jnp.sum(ahead.covariance.cov))
     status = with_status(forward.worst((~finite, Status.NOT_FINITE)), fitted)
     status = jnp.maximum(status, forward.noise_status(fields, {"Q"}))
@@ -225,7 +252,8 @@ def warm_up(
     *,
     mask: Numeric | None = None,
     form: str = "joseph",
-    gate: Numeric | None = None,
+    gate: GateLike | None = None,
+    robust: Numeric | None = None,
 ) -> None:
     """Do all the tracing and compiling for a loop of `update` and `predict`, before it starts.
 
@@ -244,6 +272,6 @@ def warm_up(
         # The first step of each kind may widen the state's type, or give it batch axes.
         for state in (first, predict(model, first, u)):
             for reading in (None, gap, gap):
-                state, seen = update(model, state, reading, u, mask=mask, gate=gate)
+                state, seen = update(model, state, reading, u, mask=mask, gate=gate, robust=robust)
                 for found in (seen, state, predict(model, state, u)):
                     jax.block_until_ready((found, state.cov))

@@ -11,22 +11,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jkf._inference.arguments import Arguments, read_arguments, read_form
+from jkf._inference.arguments import Arguments, read_arguments, read_form, refuse_switching
+from jkf._inference.gating import GateLike
 from jkf._inference.running import padded
 from jkf._inference.series import announce, for_each_series
 from jkf._inference.simulation import read_key
 from jkf._linalg.products import diagonal, mv
 from jkf._loop.job import Job
 from jkf._loop.plan import Plan
+from jkf._model.angles import Angles, wrapped
 from jkf._model.arrays import as_count
 from jkf._model.fields import OF_COVARIANCES, Fields
-from jkf._model.nonlinear import DiscreteModel
 from jkf._model.placing import is_at_hand
+from jkf._model.switching import DiscreteModel
 from jkf._passes.problem import Problem, by_plan
 from jkf._passes.simulation import covariance_factor, noise_factors, standard_normals
 from jkf._passes.smoothing import smoothing_passes
 from jkf._passes.totals import Verdict
-from jkf._steps.update import Moments
+from jkf._steps.records import Moments
 from jkf._types import Numeric
 
 
@@ -42,7 +44,7 @@ def _smoothed(form: str, plan: Plan, problem: Problem) -> _Smoothed:
     out, back = smoothing_passes(plan, problem, form, ("mean", "cov"))
     unknown = jnp.isinf(jax.vmap(diagonal)(back.moments.cov))
     linear = out.records.linearized
-    if problem.gate is not None:
+    if problem.screen is not None:
         linear = linear._replace(observed=out.records.observed)
     return _Smoothed(
         jnp.where(unknown, jnp.nan, back.moments.mean), linear, back.judge(out.verdict)
@@ -55,7 +57,7 @@ def _smoothed_mean(form: str, plan: Plan, problem: Problem) -> Array:
 
 def _smoothing_error(form: str, problem: Problem, linear: Fields, key: Array) -> Array:
     """The smoother's error where the truth stays at zero, and the noise acts on the estimate."""
-    (steps, m), (mean, covariance, evidence) = problem.varying.y.shape, problem.start
+    (steps, m), (mean, covariance, evidence, _) = problem.varying.y.shape, problem.start
     n = len(mean)
     used = None if problem.length is None else n + problem.length * (n + m)
     normals = standard_normals(key, n + steps * (n + m), mean.dtype, used)
@@ -73,7 +75,8 @@ def _smoothing_error(form: str, problem: Problem, linear: Fields, key: Array) ->
         constant=constant.without(varying.present()),
         varying=varying._replace(state_offset=-w, y=v),
         start=Moments(-mv(covariance_factor(covariance.cov), normals[:n]), covariance, evidence),
-        gate=None,
+        screen=None,
+        angles=Angles(),
         functions=None,
     )
     return by_plan(Job(_smoothed_mean, form), simulated)
@@ -87,9 +90,8 @@ def _sample(
 
     def one(problem: Problem, keys: Array) -> tuple[Array, Verdict]:
         mean, linear, verdict = by_plan(Job(_smoothed, form), problem)
-        return mean[None] + jax.vmap(partial(_smoothing_error, form, problem, linear))(
-            keys
-        ), verdict
+        errors = jax.vmap(partial(_smoothing_error, form, problem, linear))(keys)
+        return wrapped(mean[None] + errors, problem.angles.state), verdict
 
     keys = jax.random.split(key, (*batch, draws or 1))
     x, verdict = for_each_series(one, arguments, keys=(keys, 1))
@@ -116,7 +118,8 @@ def sample_posterior(
     mask: Numeric | None = None,
     draws: int | None = None,
     form: str = "joseph",
-    gate: Numeric | None = None,
+    gate: GateLike | None = None,
+    robust: Numeric | None = None,
 ) -> Array:
     """Draw trajectories `(T, n)` from p(x | y). `draws` adds a first axis.
 
@@ -128,7 +131,8 @@ def sample_posterior(
     >>> print(x.mean(axis=0).ravel().round(1))
     [0.9 1.8 2.4]
     """
-    arguments = read_arguments(model, y, u, gate=gate, mask=mask)
+    refuse_switching(model, "sample_posterior", "Use jkf.smooth for its moments.")
+    arguments = read_arguments(model, y, u, gate=gate, robust=robust, mask=mask)
     draws = None if draws is None else as_count("draws", draws)
     sample = partial(_drawn, read_key(key), arguments, draws)
     x, verdict = sample(read_form(form))

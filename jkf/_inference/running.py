@@ -25,11 +25,10 @@ from jkf._loop.room import Workload
 from jkf._loop.whole import UNOPTIMIZED
 from jkf._model.base import BaseModel
 from jkf._model.linear import Model
-from jkf._model.nonlinear import DiscreteModel
 from jkf._model.placing import ArrayType, blank, is_at_hand, type_of
 from jkf._model.shapes import PerStep
 from jkf._model.status import all_known_ok
-from jkf._passes.problem import Problem, by_plan
+from jkf._passes.problem import Problem, by_plan, outline_of
 from jkf._passes.totals import Verdict
 
 _BRIEF, _CHEAP_TO_REPEAT = 2e4, 1e6
@@ -42,10 +41,7 @@ def axes_of(
     """For each leaf. A model or a state knows its own ranks, and a model its per-step fields."""
     leaves = jax.tree.leaves(argument)
     ranks = argument._ranks() if rank is None and leaves else [rank or 0] * len(leaves)
-    marks = [timed] * len(leaves)
-    if isinstance(argument, BaseModel) and argument.varying:
-        names = list(argument._arrays())
-        marks[: len(names)] = [name in argument.varying for name in names]
+    marks = argument._timed() if isinstance(argument, BaseModel) else [timed] * len(leaves)
     return [
         Axes(
             bool(batch) and leaf.ndim - own == len(batch) and leaf.shape[0] == batch[0],
@@ -57,15 +53,11 @@ def axes_of(
 
 def structure_of(arguments: Arguments) -> Structure:
     """As far as it shows before anything is traced."""
-    model, state = arguments.model, arguments.state
-    steps, sensors = arguments.y.shape[-2:]
-    return Structure(
-        len(model.diffuse),
-        sensors,
-        nominal(steps),
-        gated=arguments.gate is not None,
-        nonlinear=not isinstance(model, Model),
-        diffuse=any(model.diffuse) if state is None else state._diffuse is not None,
+    return outline_of(arguments.model, arguments.screen)._replace(
+        steps=nominal(arguments.y.shape[-2]),
+        diffuse=any(arguments.model.diffuse)
+        if (state := arguments.state) is None
+        else state._diffuse is not None,
     )
 
 
@@ -94,7 +86,7 @@ def _padded_types(
     passes: int,
 ) -> Padded:
     arguments: Arguments = jax.tree.unflatten(tree, map(blank, types))
-    model, y, u, state, gate, gain, gaps, length, *_ = arguments
+    model, y, u, state, screen, gain, gaps, length, *_ = arguments
     pads_time = length is not None
     whole, structure = arguments.batch_shape, structure_of(arguments)
     batch, varies = whole * cuts_batch, isinstance(gain, PerStep)
@@ -103,7 +95,7 @@ def _padded_types(
         axes_of(y, batch, 2, timed=True)[0]._replace(gaps=True),
         *axes_of(u, batch, 2, timed=True),
         *axes_of(state, batch),
-        *[Axes()] * (gate is not None),
+        *[Axes()] * len(jax.tree.leaves(screen)),
         *axes_of(gain, batch, 2 + varies, timed=varies),
         *[Axes()] * pads_time,
         *(own._replace(mask=True) for own in axes_of(arguments.observed, batch, 2, timed=True)),
@@ -116,7 +108,7 @@ def _padded_types(
     return Padded.of(call, arguments, axes, work, arguments.dtype)
 
 
-def _cancels_few_digits(model: DiscreteModel, dtype: np.dtype) -> bool:
+def _cancels_few_digits(model: Model, dtype: np.dtype) -> bool:
     """Whether the sensors are not far sharper than the prior and the process noise are wide."""
     if model.varying or isinstance(model.P0, str) or vars(model)["E"] is not None:
         return False
@@ -131,7 +123,7 @@ def first_try(arguments: Arguments, dtype: np.dtype, may_regress: bool) -> First
     if arguments.state is not None or arguments.gain is not None:
         return None
     structure = structure_of(arguments)
-    if structure.nonlinear:
+    if not isinstance(arguments.model, Model):
         return None
     return plans.first_try(structure, may_regress, _cancels_few_digits(arguments.model, dtype))
 

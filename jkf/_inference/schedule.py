@@ -23,7 +23,7 @@ from jkf._passes.per_step import PER_STEP
 from jkf._passes.problem import Problem, by_plan
 from jkf._passes.totals import Verdict
 from jkf._steps.forward import predictor_gain
-from jkf._steps.update import Step
+from jkf._steps.records import Step
 from jkf._types import Numeric
 
 

@@ -10,20 +10,22 @@ from jax import Array
 from jaxtyping import PyTree
 
 from jkf._inference.arguments import Arguments
+from jkf._inference.gating import in_type
 from jkf._inference.state import State
 from jkf._linalg import flow
 from jkf._loop.batching import over_batch
 from jkf._model import data
 from jkf._model.arrays import common_dtype, concrete
-from jkf._model.dtypes import Numbers
+from jkf._model.calling import functions_of
 from jkf._model.fields import split_fields
-from jkf._model.nonlinear import DiscreteModel, functions_of
 from jkf._model.shapes import PerStep
 from jkf._model.status import Loss, Setting, Status, all_known_ok, report
+from jkf._model.switching import DiscreteModel, SwitchingModel
 from jkf._passes.prior import prior_moments
 from jkf._passes.problem import Problem
 from jkf._passes.totals import Lingering, Verdict, worse
 from jkf._steps.forward import worst
+from jkf._steps.screen import Screen
 
 Result = TypeVar("Result")
 
@@ -52,13 +54,13 @@ def pose(
     y: Array,
     u: Array | None,
     state: State | None = None,
-    gate: Numbers | None = None,
+    screen: Screen | None = None,
     gain: Array | PerStep | None = None,
 ) -> Problem:
     constant, varying = split_fields(model, in_full=False)
     if state is None:
         start, status = prior_moments(model)
-        lingering = Lingering.none(start.mean)
+        lingering = Lingering.none(start.mean, model.sensors)
     else:
         start, status, lingering = state._moments(), state.status, state._lingering
         if state._noise_estimate is not None:
@@ -66,7 +68,6 @@ def pose(
             midway = jnp.any(state._noise_estimate[1].explained != 0)
             status = worse(status, worst((midway, Status.NOT_FINITE)))
             start = start._replace(mean=jnp.where(midway, jnp.nan, start.mean))
-    limits = None if gate is None else jnp.asarray(gate, y.dtype)
     if isinstance(gain, PerStep):
         varying = varying._replace(gain=jnp.asarray(gain.values))
     elif gain is not None:
@@ -78,8 +79,10 @@ def pose(
             start,
             status,
             lingering,
-            limits,
+            in_type(screen, y),
             functions_of(model),
+            tuple(map(functions_of, model.modes)) if isinstance(model, SwitchingModel) else (),
+            model._angles,
         )
     )
 
@@ -88,7 +91,7 @@ def for_each_series(
     solve: Callable[..., Result], arguments: Arguments, **more: tuple[Array, int]
 ) -> Result:
     """`solve(problem)` over the batch, and over `more` arguments given as `(value, rank)`."""
-    model, y, u, state, gate, gain, gaps, length, first_try, wants_score, observed = arguments
+    model, y, u, state, screen, gain, gaps, length, first_try, wants_score, observed = arguments
     model, state, y, u, gain = in_one_dtype(model, state, y, u, gain)
 
     def one(
@@ -99,7 +102,7 @@ def for_each_series(
         gain: Array | PerStep | None,
         **own: Array,
     ) -> Result:
-        problem = pose(model, y, u, state, gate, gain)._replace(
+        problem = pose(model, y, u, state, screen, gain)._replace(
             length=length, first_try=first_try, wants_score=wants_score
         )
         if "gaps" in own:

@@ -19,8 +19,8 @@ from jkf._loop.room import Workload
 from jkf._model import data
 from jkf._model.arrays import as_count
 from jkf._model.dtypes import Numbers, common_dtype
-from jkf._model.nonlinear import DiscreteModel
 from jkf._model.placing import is_at_hand
+from jkf._model.switching import DiscreteModel
 from jkf._passes.simulation import simulate_one
 from jkf._types import Numeric
 
@@ -68,7 +68,8 @@ def _simulate(key: Array, runs: _Runs) -> tuple[Array, Array]:
     model, _, u = in_one_dtype(runs.model, None, runs.u)
 
     def one(number: Array, model: DiscreteModel, u: Array | None) -> tuple[Array, Array]:
-        return simulate_one(jax.random.fold_in(key, number), model, u, len(runs.steps), runs.length)
+        own = jax.random.fold_in(key, number)
+        return simulate_one(own, model, u, len(runs.steps), runs.length)[:2]
 
     return over_batch(one, number=(runs.numbers, 0), model=(model, None), u=(u, 2))
 

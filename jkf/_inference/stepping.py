@@ -16,8 +16,11 @@ from jkf._loop.deferred import Packing, Scalars, as_scalars
 from jkf._loop.in_python import Step, Untranslatable, translated
 from jkf._loop.inline import with_plain_operations
 from jkf._model.dtypes import Numbers, common_dtype
-from jkf._model.nonlinear import DiscreteModel, FixedModel
+from jkf._model.nonlinear import FixedModel
 from jkf._model.placing import ArrayType, blank, holds_a_key, is_at_hand, is_eager, type_of
+from jkf._model.switching import DiscreteModel
+from jkf._passes.problem import outline_of
+from jkf._steps.screen import Screen
 
 _MOST_NUMBERS = 2000
 """In a model. With more, it holds a network or a batch."""
@@ -28,7 +31,7 @@ class Reading(NamedTuple):
 
     y: Numbers | None = None
     u: Numbers | None = None
-    gate: Numbers | None = None
+    screen: Screen | None = None
     observed: Numbers | None = None
 
 
@@ -56,10 +59,17 @@ class _Translation(NamedTuple):
 
 
 class _Kind(NamedTuple):
-    """The structure and types of a model."""
+    """The structure and types of a model, or of a reading."""
 
     tree: jax.tree_util.PyTreeDef
     types: tuple[ArrayType, ...]
+
+    def blank(self) -> PyTree:
+        return jax.tree.unflatten(self.tree, map(blank, self.types))
+
+    def in_type(self, dtype: np.dtype) -> "_Kind":
+        own = [(shape, dtype if old.kind == "f" else old, False) for shape, old, _ in self.types]
+        return self._replace(types=tuple(own))
 
 
 class _Call(NamedTuple):
@@ -68,23 +78,24 @@ class _Call(NamedTuple):
     step: OneStep
     state: Packing
     x64: bool
-    reading: tuple[ArrayType | None, ...]
+    reading: _Kind
 
 
 @functools.lru_cache(256)
 def _translation(kind: _Kind, call: _Call) -> _Translation | None:
-    model = jax.tree.unflatten(kind.tree, map(blank, kind.types))
-    reading = Reading(*(own and blank(own) for own in call.reading))  # type: ignore[arg-type]
-    is_batch = model._is_batch or any(own is not None and own.ndim > 1 for own in reading)
-    if is_batch or not plan.steps_in_python(len(model.diffuse), model.sensors):
+    model, reading = kind.blank(), call.reading.blank()
+    is_batch = model._is_batch or any(own.ndim > 1 for own in jax.tree.leaves(reading))
+    if is_batch or not plan.steps_in_python(outline_of(model, reading.screen)):
         return None
     # In the step's own float type, one translation serves whatever the arguments came in.
     dtype = common_dtype(jax.tree.leaves((model, call.state.like, reading.y, reading.u)))
-    types = tuple((a, dtype if own.kind == "f" else own, False) for a, own, _ in kind.types)
-    *numbers, observed = call.reading
-    readings = *(own and (own[0], dtype, False) for own in numbers), observed
-    if (types, readings) != (kind.types, call.reading):
-        return _translation(kind._replace(types=types), call._replace(reading=readings))
+    numbers, observed = reading._replace(observed=None), reading.observed
+    reading = jax.tree.map(lambda own: blank((own.shape, dtype, False)), numbers)
+    leaves, tree = jax.tree.flatten(reading._replace(observed=observed))
+    plain = kind.in_type(dtype), call._replace(reading=_Kind(tree, tuple(map(type_of, leaves))))
+    if plain != (kind, call):
+        return _translation(*plain)
+    reading = call.reading.blank()
     try:
         return _translate(call.step, model, call.state, reading)
     except Untranslatable:
@@ -150,8 +161,8 @@ def in_python(
         if state.status.ndim or not is_at_hand(state):
             return None
         packing = Packing.of(state)
-    given = [own for own in reading if own is not None]
-    types = tuple([None if own is None else type_of(own) for own in reading])
+    given, tree = jax.tree.flatten(reading)
+    types = _Kind(tree, tuple(map(type_of, given)))
     call = step, packing, jax.config.jax_enable_x64, types  # type: ignore[attr-defined]
     if (prepared := known.steps.get(call) or known.prepare(_Call(*call))) is None:
         return None

@@ -63,6 +63,7 @@ class Structure(NamedTuple):
     constant: bool = False
     """Whether the covariances depend on nothing of a step but its gaps."""
     gated: bool = False
+    """Whether outliers are screened, by a gate or by weights."""
     nonlinear: bool = False
     diffuse: bool = False
     separable: bool = False
@@ -72,11 +73,23 @@ class Structure(NamedTuple):
     frequent_gaps: bool | None = None
     """None unless the gaps have been examined. They then differ along each axis they have."""
     first_try: FirstTry | None = None
+    modes: int = 0
+    """Of a switching model."""
+    iterations: int = 1
+    groups: int = 0
+    """Of sensors that a gate tests."""
+    robust: bool = False
+
+    @property
+    def updates(self) -> int:
+        """How many an ordinary step works out."""
+        tests = self.groups if self.groups > 1 else 0
+        return max(self.modes, 1) * self.iterations * (1 + self.robust + tests)
 
     @property
     def coupled(self) -> bool:
         """Whether the covariances depend on the data's values."""
-        return self.gated or self.nonlinear
+        return self.gated or self.nonlinear or self.modes > 0
 
 
 class Batch(NamedTuple):
@@ -178,7 +191,9 @@ def _is_tiny(structure: Structure) -> bool:
 
 def first_try(structure: Structure, may_regress: bool, plain: bool) -> FirstTry | None:
     """For one series outside `jit`. A `plain` model is unlikely to need a rare branch."""
-    if max(structure.states, structure.sensors) > _MANY_SENSORS or structure.nonlinear:
+    if max(structure.states, structure.sensors) > _MANY_SENSORS:
+        return None
+    if structure.nonlinear or structure.modes:
         return None
     if not structure.diffuse:
         return FirstTry(leaves_out_rare=True) if plain else None
@@ -186,15 +201,15 @@ def first_try(structure: Structure, may_regress: bool, plain: bool) -> FirstTry 
     return FirstTry(regresses, plain) if regresses else None
 
 
-def steps_in_python(states: int, sensors: int) -> bool:
+def steps_in_python(structure: Structure) -> bool:
     """Whether an online step outside `jit` takes less time there than a call to XLA does."""
-    return max(states, sensors) <= _LARGEST_IN_PYTHON
+    return structure.updates * max(structure.states, structure.sensors) <= _LARGEST_IN_PYTHON
 
 
 def cost_of_a_step(structure: Structure, shares_gains: bool) -> float:
     """In nanoseconds for one series, to within a factor of five or so."""
     size = max(structure.states, structure.sensors)
-    return 4 + size**2 / 2 if shares_gains else 40 + size**3
+    return 4 + size**2 / 2 if shares_gains else structure.updates * (40 + size**3)
 
 
 def narrowest_piece(series: int, shares_gains: bool) -> int:

@@ -13,7 +13,15 @@ from jax.core import Tracer
 from jkf._model.dtypes import Numbers, common_dtype, in_plain_type, is_blank
 from jkf._model.frames import from_frame, is_from
 
-__all__ = ["as_array", "as_count", "as_floats", "common_dtype", "concrete", "one_of"]
+__all__ = [
+    "as_array",
+    "as_count",
+    "as_floats",
+    "common_dtype",
+    "concrete",
+    "one_of",
+    "read_indices",
+]
 
 
 def concrete(value: object) -> np.ndarray | None:
@@ -144,3 +152,20 @@ def one_of(name: str, value: object, options: Iterable[str]) -> str:
         choices = ", ".join(map(repr, options))
         raise ValueError(f"{name} must be one of {choices}, but it is {value!r}.")
     return value
+
+
+def read_indices(name: str, given: object, size: int | None, noun: str) -> tuple[int, ...]:
+    """Distinct places among so many. A negative one counts from the end, if the size is known."""
+    places = concrete(as_array(name, given))
+    if places is None or places.ndim > 1 or (places.size and places.dtype.kind not in "iu"):
+        raise ValueError(
+            f"{name} must list the numbers of {noun}s, such as [0, 2], but it is {given!r}."
+        )
+    listed = places.reshape(-1).tolist()
+    if size is not None:
+        for place in (place for place in listed if not -size <= place < size):
+            raise ValueError(f"{name} names {noun} {place}, but there are {size}, counted from 0.")
+        listed = [place % size for place in listed]
+    if len(set(listed)) < len(listed):
+        raise ValueError(f"{name} must name no {noun} twice, but it is {given!r}.")
+    return tuple(listed)

@@ -6,6 +6,9 @@ import numpy as np
 from jkf._model.arrays import concrete
 from jkf._model.dtypes import Numbers
 
+TOTAL_WITHIN = 1e-4
+"""How far from 1 probabilities may add up to. They are then scaled to do so exactly."""
+
 
 def first_index(faults: np.ndarray) -> str:
     return f"[{', '.join(map(str, np.argwhere(faults)[0]))}]" if faults.ndim else ""
@@ -30,6 +33,32 @@ def check_variances(name: str, value: Numbers) -> None:
             f"{name} must be positive semi-definite, but its diagonal entry "
             f"{first_index(variances < 0)} is {variances[variances < 0][0]:.6g}."
         )
+
+
+def check_probabilities(name: str, value: Numbers) -> None:
+    """Those along the last axis must add up to 1."""
+    chances = concrete(value)
+    if chances is None:
+        return
+    if (chances < 0).any():
+        raise ValueError(
+            f"{name} holds probabilities, but {name}{first_index(chances < 0)} is negative."
+        )
+    totals = chances.sum(axis=-1)
+    if (faults := np.abs(totals - 1) > TOTAL_WITHIN).any():
+        transposed = chances.ndim > 1 and np.allclose(chances.sum(axis=-2), 1)
+        raise ValueError(
+            f"{name}{first_index(faults)} must add up to 1, but it adds up to "
+            f"{totals[faults].flat[0]:.6g}."
+            + " It looks transposed: entry [i, j] leads from mode i to mode j."
+            * transposed
+        )
+
+
+def check_lengths(lengths: dict[str, int]) -> None:
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise ValueError(f"Per-step fields must have the same number of steps, but {found}.")
 
 
 def check_batches(leading: dict[str, tuple[int, ...]]) -> None:

@@ -17,7 +17,8 @@ from jkf._linalg.lyapunov import solve_lyapunov
 from jkf._linalg.products import mm, symmetrize, zero_outside
 from jkf._model import checks
 from jkf._model.arrays import as_floats, common_dtype, concrete
-from jkf._model.base import STATIONARY, BaseModel
+from jkf._model.assigning import GaussianModel
+from jkf._model.base import STATIONARY
 from jkf._model.fields import split_fields
 from jkf._model.linear import Model
 from jkf._model.shapes import FieldLike
@@ -27,7 +28,7 @@ from jkf._types import Numeric
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
-class ContinuousModel(BaseModel):
+class ContinuousModel(GaussianModel):
     """A linear model in continuous time.
 
         dx/dt = A x + B u + G w          w is white, with spectral density Q

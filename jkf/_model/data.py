@@ -10,9 +10,10 @@ from jkf._model.continuous import ContinuousModel
 from jkf._model.dtypes import Numbers, without_wrapping
 from jkf._model.labels import check_time_axis
 from jkf._model.linear import Model
-from jkf._model.nonlinear import DiscreteModel, NonlinearModel
+from jkf._model.nonlinear import NonlinearModel
 from jkf._model.rounding import warn_of_rounding
 from jkf._model.shapes import FieldLike, PerStep
+from jkf._model.switching import DiscreteModel, SwitchingModel
 from jkf._types import Numeric
 
 _HALF_PRECISION = (np.dtype(np.float16), np.dtype(jax.numpy.bfloat16))
@@ -23,9 +24,10 @@ _DOUBLE = np.dtype(np.float64)
 def check_model(model: object) -> None:
     if isinstance(model, ContinuousModel):
         raise ValueError("model is continuous. Pass model.discretize(dt) or model.at_times(times).")
-    if not isinstance(model, Model | NonlinearModel):
+    if not isinstance(model, DiscreteModel):
         raise ValueError(
-            f"model must be a jkf.Model or jkf.NonlinearModel, but it is a {type(model).__name__}."
+            "model must be a jkf.Model, jkf.NonlinearModel or jkf.SwitchingModel, but it is a "
+            f"{type(model).__name__}."
         )
     if model.varying:
         model._check_batch_axes()
@@ -123,6 +125,8 @@ def read_measurements(
 
 
 def takes_inputs(model: DiscreteModel) -> bool:
+    if isinstance(model, SwitchingModel):
+        return any(map(takes_inputs, model.modes))
     return isinstance(model, NonlinearModel) or model.B is not None or model.D is not None
 
 
@@ -145,6 +149,9 @@ def read_inputs(
     """The inputs for so many steps, or for a single step without a time axis."""
     if u is None and not takes_inputs(model):
         return None
+    if isinstance(model, SwitchingModel):
+        takers = list(filter(takes_inputs, model.modes)) or model.modes[:1]
+        return [read_inputs(mode, u, steps, needed_by, counted) for mode in takers][-1]
     if isinstance(model, NonlinearModel):
         if steps is not None:
             check_time_axis("u", u, -2)
@@ -166,7 +173,7 @@ def read_inputs(
 
 def check_steps(model: BaseModel, steps: int, counted: str = "") -> None:
     for name in model.varying:
-        length = vars(model)[name].shape[-model._rank(name)]
+        length = model._field(name).shape[-model._rank(name)]
         if length != steps:
             raise ValueError(
                 f"{name} is per_step, so it needs one entry for each of the {steps} steps"

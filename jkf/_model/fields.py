@@ -10,6 +10,7 @@ from jaxtyping import Float, PyTree, Shaped
 from jkf._linalg.products import diagonal, mm, sandwich, symmetrize
 from jkf._model.base import BaseModel
 from jkf._model.shapes import from_variances
+from jkf._model.switching import SwitchingModel
 from jkf._types import ABSENT
 
 OF_COVARIANCES = frozenset((*"FHQRN", "variances", "gain"))
@@ -38,6 +39,17 @@ class Fields(NamedTuple):
     """The true state, in a study."""
     variances: Float[Array, "... sensors"] = ABSENT
     """The diagonal of a per-step R, if that is all of it. Tables then leave R out."""
+    loading: Float[Array, "... states noises"] = ABSENT
+    """G, where Q is a function."""
+    source_cov: Float[Array, "... noises noises"] = ABSENT
+    """Q, where G is a function."""
+    point: Float[Array, "... states"] = ABSENT
+    """Where to linearise, if not at the filter's mean."""
+    point_cov: Float[Array, "... states states"] = ABSENT
+    """How widely sigma points then lie."""
+    transition: Float[Array, "... modes modes"] = ABSENT
+    modes: PyTree[Array] = ABSENT
+    """The `Fields` of each mode of a switching model."""
 
     @property
     def sensor_variances(self) -> Float[Array, "sensors"]:
@@ -53,7 +65,14 @@ class Fields(NamedTuple):
         return self.with_R()._replace(variances=ABSENT)
 
     def __or__(self, other: "Fields") -> "Fields":
-        return Fields._make(a if b is None else b for a, b in zip(self, other, strict=True))
+        both = Fields._make(a if b is None else b for a, b in zip(self, other, strict=True))
+        if self.modes is None or other.modes is None:
+            return both
+        return both._replace(modes=tuple(map(Fields.__or__, self.modes, other.modes)))
+
+    def of_mode(self, number: int) -> "Fields":
+        """With the data, which all modes share."""
+        return self.modes[number]._replace(y=self.y, u=self.u, observed=self.observed)
 
     def only(self, names: Set[str]) -> "Fields":
         return Fields(**{name: getattr(self, name) for name in names})
@@ -86,8 +105,16 @@ def split_fields(model: BaseModel, *, in_full: bool = True) -> tuple[Fields, Fie
 
     Unless they are asked for `in_full`, `variances` may stand for R.
     """
-    constant: dict[str, Array] = {}
-    varying: dict[str, Array] = {}
+    constant: dict[str, PyTree] = {}
+    varying: dict[str, PyTree] = {}
+    if isinstance(model, SwitchingModel):
+        fixed, timed = zip(*map(split_fields, model.modes), strict=True)
+        (varying if "transition" in model.varying else constant)["transition"] = model.transition
+        return Fields(**constant, modes=fixed), Fields(**varying, modes=timed)
+    if vars(model).get("_G") or vars(model).get("_Q"):  # each step folds these for itself
+        for name, own in (("G", "loading"), ("Q", "source_cov")):
+            (varying if name in model.varying else constant)[own] = vars(model)[name]
+        model = model._with(Q=None)
     if model._diagonal and not in_full and vars(model).get("E") is vars(model).get("N") is None:
         varying["variances"], model = vars(model)["R"], model._with(R=None, _diagonal=False)
     model = model._in_full()

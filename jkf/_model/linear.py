@@ -7,14 +7,15 @@ from typing import ClassVar
 from jaxtyping import Array, Float
 
 from jkf._model import checks
-from jkf._model.base import STATIONARY, BaseModel
+from jkf._model.assigning import GaussianModel
+from jkf._model.base import STATIONARY
 from jkf._model.shapes import FieldLike
 from jkf._model.stationary import stationary_mean, warn_of_zero_mean
 from jkf._types import Numeric
 
 
 @dataclasses.dataclass(frozen=True, init=False, eq=False, repr=False)
-class Model(BaseModel):
+class Model(GaussianModel):
     """A linear Gaussian state-space model: a frozen pytree whose leaves are its arrays.
 
         x[t+1] = F x[t] + B u[t] + state_offset       + G w[t]      w ~ N(0, Q)

@@ -8,7 +8,7 @@ from jkf._model.status import warn
 
 def warn_of_rounding(model: object, y: object, cause: str) -> None:
     """Warn if float32 is too coarse for measurements of this size."""
-    values, noise = concrete(y), _noise_deviations(model)
+    values, noise = concrete(y), _noise_deviations(getattr(model, "modes", [model])[0])
     if values is None or noise is None:
         return
     sizes = np.abs(values if values.dtype.kind == "f" else values.astype(np.float64))
@@ -26,7 +26,7 @@ def _noise_deviations(model: object) -> np.ndarray | None:
     """Each sensor's least noise; for a perfect sensor, what one step's process noise adds."""
 
     def variances(cov: str, *loadings: str) -> np.ndarray | None:
-        total = concrete(vars(model)[cov])
+        total = None if vars(model)[cov] is None else concrete(vars(model)[cov])
         if total is not None and cov == "R" and vars(model)["_diagonal"]:
             total = np.diag(total.reshape(-1, total.shape[-1]).min(axis=0))
         for loading in (vars(model).get(name) for name in loadings):

@@ -34,10 +34,12 @@ class Status(enum.IntEnum):
     NO_STEADY_STATE = 9
     """From `steady_state`: not even the gain converges."""
     LOCKED_OUT = 10
-    """The gate rejected so many steps in a row that the filter has lost the state. Any other
-    status is reported before this one."""
+    """So many readings in a row were rejected, or all but ignored, that the filter has lost the
+    state or a group of its sensors. Any other status is reported before this one."""
     BAD_SIGMA_POINTS = 11
     """The unscented transform's moments cannot be trusted at these sigma points."""
+    NOT_PROBABILITIES = 12
+    """A switching model's `prior`, or a row of its `transition`, is no distribution."""
 
 
 class Loss(enum.IntFlag):
@@ -88,7 +90,8 @@ EXPLANATIONS = {
     Status.NEEDS_NOISE: (
         "R is singular, which form='information' cannot take, nor continuous time, nor "
         "parallel=True unless Q makes up for it, nor diagonal=True with many sensors. Use a "
-        "sequential filter of form='joseph' or 'sqrt', with R as matrices"
+        "sequential filter of form='joseph' or 'sqrt', with R as matrices. Nor can modes be "
+        "weighed if only some hold a reading to be exact: give those some noise"
     ),
     Status.NOT_A_COVARIANCE: (
         "Q, R or P0 (or Q, R and N together) is not positive semi-definite. Build it as L @ L.T, "
@@ -111,16 +114,21 @@ EXPLANATIONS = {
         "See jkf.analyze(model)"
     ),
     Status.LOCKED_OUT: (
-        "the gate rejected every measurement for so long that the filter has lost the state. "
-        "Drop the gate. Or, if the state jumped, raise Q until it allows for that; and if readings "
-        "are bad, mark them as NaN. One may lie earlier: no gate can screen the first few under a "
-        "wide or diffuse prior"
+        "the gate rejected every measurement of some sensors, or robust= all but ignored them, for "
+        "so long that the filter may have lost the state. Pass gate=jkf.Gate(..., patience=10) to "
+        "take it up again. Or, if the state jumped, raise Q until it allows for that; and if "
+        "readings are bad, mark them as NaN. One may lie earlier: nothing can screen the first few "
+        "under a wide or diffuse prior"
     ),
     Status.BAD_SIGMA_POINTS: (
         "the sigma points give wrong moments. A small alpha amplifies rounding: raise it towards "
         "1. If beta + alpha² kappa / n is negative, a variance can be too: use beta=2 and kappa=0. "
         "A residual wraps points that lie over half a turn from the mean: lower alpha. "
         "method='extended' has none of these faults"
+    ),
+    Status.NOT_PROBABILITIES: (
+        "prior, or a row of transition, has a negative entry or does not add up to 1. Build it "
+        "with jax.nn.softmax, or train it through jkf.trainable"
     ),
 }
 

@@ -1,7 +1,7 @@
 """The filter's pass over one series, which every other call builds on."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
@@ -26,7 +26,8 @@ from jkf._steps.gaussian import Covariance, Noise
 from jkf._steps.least_squares import Posterior
 from jkf._steps.linearize import with_status
 from jkf._steps.many_sensors import SeparateNoise
-from jkf._steps.update import Context, Moments, Step, move, take_measurement
+from jkf._steps.parts import move, take_measurement
+from jkf._steps.records import Context, Moments, Step
 from jkf._types import ABSENT
 
 Record = TypeVar("Record")
@@ -91,13 +92,15 @@ def filter_step(form: str, context: Context, prior: Moments, totals: Totals, row
     now = (row.system | row.data)._replace(observed=as_mask(row.system.observed))
     given = context.constant | now
     given = given.with_R() if context.functions is None else given.in_full()
-    step = take_measurement(form, context, prior, given)
+    step = take_measurement(form, context, prior, given, totals.streaks)
     noise_estimate = step.update.noise_mean, step.gains.coupling
-    ahead, fields, status = move(context, step.posterior, noise_estimate, step.fields)
+    ahead, fields, status, links = move(context, step.posterior, noise_estimate, step.fields)
     gains, tolerance = checked(step.gains, fields | given | now.only({"variances"}), now.present())
     gains = gains._replace(status=with_status(gains.status, status))
-    step = step._replace(fields=fields, gains=gains, epoch=row.epoch, tolerance=tolerance)
-    return Stepped(ahead, totals.add(step, row.t, context.gate), step)
+    step = step._replace(
+        fields=fields, gains=gains, epoch=row.epoch, tolerance=tolerance, links=links
+    )
+    return Stepped(ahead, totals.add(step, row.t, context.screen), step)
 
 
 def split_rows(varying: Fields) -> tuple[Fields, Fields]:
@@ -106,31 +109,50 @@ def split_rows(varying: Fields) -> tuple[Fields, Fields]:
     return varying.only(names), varying.without(names)
 
 
-def prepare(problem: Problem, form: str) -> tuple[Context, Moments, Totals]:
-    """All that is done once, before the first step."""
-    constant, covariance, status = problem.constant, problem.start.covariance, problem.status
-    if covariance is not None:
-        status = worse(status, prior_status(covariance))
-        if problem.functions is None:
-            covariance = anchored(
-                covariance, constant, problem.varying, problem.steps, problem.length
-            )
-        covariance = in_form(covariance, form)
-        if (constant | problem.varying).gain is not None:
-            covariance = covariance._replace(error=ABSENT)
+def _context(problem: Problem, form: str) -> tuple[Context, Array]:
+    """With the constant noises worked out, and their status."""
+    constant, functions, status = problem.constant, problem.functions, forward.worst()
+    if problem.modes:
+        each = zip(constant.modes, problem.varying.modes, problem.modes, strict=True)
+        contexts, statuses = zip(
+            *(
+                _context(problem._replace(constant=a, varying=b, functions=own, modes=()), form)
+                for a, b, own in each
+            ),
+            strict=True,
+        )
+        context = Context(constant, screen=problem.screen, angles=problem.angles, modes=contexts)
+        return context, reduce(worse, statuses)
     if problem.separate is not None:
         constant = constant._replace(R=ABSENT)
     if (constant | problem.varying).N is None or constant.present() >= set("QRN"):
-        status = worse(status, forward.noise_status(constant, constant.present()))
+        status = forward.noise_status(constant, constant.present())
     r: Noise | SeparateNoise | None
     q: Noise | None
     r, q = (None if a is None else Noise.of(a, form == "sqrt") for a in (constant.R, constant.Q))
     r = problem.separate or r
-    if problem.functions is not None and problem.functions.method == "unscented":
+    if functions is not None and functions.method == "unscented":
         r = q = None  # the sigma points add to both at each step
-    context = Context(problem.constant, r, q, problem.gate, problem.functions)
-    totals = Totals.start(status, problem.varying.y, problem.lingering, problem.gate is not None)
-    return context, problem.start._replace(covariance=covariance), totals
+    return Context(problem.constant, r, q, problem.screen, functions, problem.angles), status
+
+
+def prepare(problem: Problem, form: str) -> tuple[Context, Moments, Totals]:
+    """All that is done once, before the first step."""
+    start, (context, status) = problem.start, _context(problem, form)
+    status = worse(problem.status, status)
+    if start.covariance is not None:
+        status = worse(status, prior_status(start))
+        if problem.is_linear:
+            given = problem.constant, problem.varying, problem.steps, problem.length
+            start = start._replace(covariance=anchored(start.covariance, *given))
+        start = in_form(start, form)
+        if (problem.constant | problem.varying).gain is not None:
+            start = start._replace(covariance=start.covariance._replace(error=ABSENT))
+    return (
+        context,
+        start,
+        Totals.start(status, problem.varying.y, problem.lingering, problem.screen),
+    )
 
 
 def with_diffuse_part(totals: Totals, first: Moments, last: Moments) -> Totals:
@@ -147,7 +169,7 @@ def finish(problem: Problem, ahead: Moments, totals: Totals, records: Record) ->
     totals = with_diffuse_part(totals, problem.start, ahead).closed(ahead.mean, last)
     verdict, covariance = totals.verdict(problem.status), ahead.covariance
     unchecked = totals.drift is None and problem.lingering.drift is not None
-    if unchecked and covariance is not None and problem.functions is None:
+    if unchecked and covariance is not None and problem.is_linear:
         fields = problem.constant | jax.tree.map(lambda field: field[-1], problem.varying)
         seen = lax.stop_gradient((ahead.mean, covariance.cov, fields))
         verdict = verdict.with_loss(Loss.MEAN, drift.is_too_large(*seen, last + 1), last)

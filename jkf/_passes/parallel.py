@@ -28,9 +28,10 @@ from jkf._passes.trace import Data, Known, split_tables
 from jkf._steps import drift, forward
 from jkf._steps.backward import Trace
 from jkf._steps.gaussian import Covariance
+from jkf._steps.parts import move, take_measurement
+from jkf._steps.records import Context, Moments, Step
 from jkf._steps.rounding import MOST_ERROR, after_prediction, with_diagonal
 from jkf._steps.smoother import Later, rounding_of_n
-from jkf._steps.update import Context, Moments, Step, move, take_measurement
 
 Parts = TypeVar("Parts", Affine, Stretch)
 Tree = TypeVar("Tree")

@@ -1,6 +1,7 @@
 """What users see of one step. Under a diffuse prior, δ is integrated out."""
 
 from collections.abc import Callable
+from typing import cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,8 +9,10 @@ from jax import Array
 from jkf._linalg.products import mv
 from jkf._steps.forward import innovation_cov
 from jkf._steps.missing import shown_cov, shown_mean
-from jkf._steps.update import Step
+from jkf._steps.records import Step
+from jkf._steps.update import total_innovation
 from jkf._types import (
+    ABSENT,
     SensorMatrix,
     SensorVector,
     StateMatrix,
@@ -46,11 +49,21 @@ def expected_measurement(step: Step) -> SensorVector:
 
 
 def _innovation(step: Step, blank: float = jnp.nan) -> SensorVector:
-    return jnp.where(step.fields.observed, step.offered.innovation - _expected_shift(step), blank)
+    return jnp.where(step.fields.observed, total_innovation(step, step.fields), blank)
 
 
 def _innovation_cov(step: Step) -> SensorMatrix:
+    if step.mixture is not None:
+        return shown_cov(step.blanks, step.mixture.innovation_cov)
     return shown_cov(step.blanks, innovation_cov(step.gains.prior, step.fields))
+
+
+def _weight(step: Step) -> SensorVector:
+    return ABSENT if step.weights is None else jnp.where(step.gains.observed, step.weights, 0)
+
+
+def _mode_probability(step: Step) -> Array:
+    return ABSENT if step.mixture is None else jnp.exp(step.mixture.posterior.log_probability)
 
 
 PER_STEP: dict[str, Callable[[Step], Array]] = {
@@ -63,6 +76,9 @@ PER_STEP: dict[str, Callable[[Step], Array]] = {
     "gain": lambda step: (step.gains.diffuse or step.gains.correction).gain,
     "nis": lambda step: step.offered.nis,
     "rejected": lambda step: step.rejected,
+    "rejected_sensors": lambda step: cast(Array, step.rejected_sensors),
+    "weight": _weight,
+    "mode_probability": _mode_probability,
 }
 WITHOUT_NAN = PER_STEP | {"innovation": lambda step: _innovation(step, 0.0)}
 """For a call with a mask."""

@@ -1,5 +1,7 @@
 """The distribution of the first state."""
 
+from functools import reduce
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,12 +12,15 @@ from jkf._linalg.products import diagonal, eps, identity, symmetrize, zero_outsi
 from jkf._model.base import STATIONARY, BaseModel
 from jkf._model.fields import split_fields
 from jkf._model.status import Status
+from jkf._model.switching import SwitchingModel
 from jkf._steps.diffuse import diffuse_prior
 from jkf._steps.forward import worst
 from jkf._steps.gaussian import Covariance
 from jkf._steps.least_squares import Evidence
+from jkf._steps.mixtures import summed_up
+from jkf._steps.records import Modes, Moments
 from jkf._steps.rounding import with_diagonal
-from jkf._steps.update import Moments
+from jkf._steps.switching import as_distributions
 from jkf._types import ABSENT
 
 
@@ -53,6 +58,12 @@ def prior_error(model: BaseModel, cov: Array) -> Array:
 
 def prior_moments(model: BaseModel) -> tuple[Moments, Array]:
     """One model's first state, and whether it has a stationary one if asked."""
+    if isinstance(model, SwitchingModel):
+        each, statuses = zip(*map(prior_moments, model.modes), strict=True)
+        logs, status = as_distributions(model.prior)
+        return summed_up(Modes(logs, each), model._angles.state), reduce(
+            jnp.maximum, statuses, status
+        )
     diffuse, mean = np.array(model.diffuse), model._first_mean()
     cov, status = prior_cov(model)
     if model.m0 is STATIONARY:
@@ -65,8 +76,15 @@ def prior_moments(model: BaseModel) -> tuple[Moments, Array]:
     return Moments(mean, covariance, Evidence.none(loading.shape[1], cov)), status
 
 
-def in_form(covariance: Covariance, form: str) -> Covariance:
-    """The covariance as a filter carries it: with its error, and a factor if the form has one."""
+def in_form(moments: Moments, form: str) -> Moments:
+    """As a filter carries them: with their rounding errors, and factors if the form has them."""
+    if moments.modes is None:
+        return moments._replace(covariance=as_carried(moments.covariance, form))
+    each = tuple(in_form(own, form) for own in moments.modes.each)
+    return moments._replace(modes=moments.modes._replace(each=each))
+
+
+def as_carried(covariance: Covariance, form: str) -> Covariance:
     covariance = covariance._replace(
         cov=symmetrize(covariance.cov)
     )  # so that a trace can see that it is
@@ -82,5 +100,7 @@ def in_form(covariance: Covariance, form: str) -> Covariance:
     return covariance._replace(factor=parts.factor(), error=error)
 
 
-def prior_status(covariance: Covariance) -> Array:
-    return worst((~is_semidefinite(covariance.cov), Status.NOT_A_COVARIANCE))
+def prior_status(moments: Moments) -> Array:
+    if moments.modes is not None:
+        return reduce(jnp.maximum, map(prior_status, moments.modes.each))
+    return worst((~is_semidefinite(moments.covariance.cov), Status.NOT_A_COVARIANCE))

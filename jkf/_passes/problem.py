@@ -1,6 +1,6 @@
 """One series as a pass takes it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -16,11 +16,16 @@ from jkf._loop.job import Job
 from jkf._loop.plan import FirstTry, Plan, Structure
 from jkf._loop.planned import planned
 from jkf._loop.program import Role
+from jkf._model.angles import Angles
+from jkf._model.base import BaseModel
+from jkf._model.calling import Functions
 from jkf._model.fields import OF_COVARIANCES, Fields
-from jkf._model.nonlinear import Functions
+from jkf._model.nonlinear import NonlinearModel
+from jkf._model.switching import SwitchingModel, modes_of
 from jkf._passes.totals import Lingering
 from jkf._steps.many_sensors import SeparateNoise
-from jkf._steps.update import Moments
+from jkf._steps.records import Moments
+from jkf._steps.screen import Screen
 from jkf._types import ABSENT
 
 Result = TypeVar("Result")
@@ -36,9 +41,11 @@ class Problem(NamedTuple):
     status: Array
     """What was wrong before the first step."""
     lingering: Lingering
-    gate: Array | None = None
-    """The largest NIS to accept, for each number of degrees of freedom."""
+    screen: Screen | None = None
     functions: Functions | None = None
+    modes: tuple[Functions | None, ...] = ()
+    """The functions of each mode of a switching model."""
+    angles: Angles = Angles()
     separate: SeparateNoise | None = None
     """Where the sensors are uncorrelated, and that is worth knowing."""
     gaps: KnownGaps | None = None
@@ -58,16 +65,25 @@ class Problem(NamedTuple):
         return (self.steps if self.length is None else self.length) - 1
 
     @property
+    def is_linear(self) -> bool:
+        return self.functions is None and not self.modes
+
+    @property
+    def screen_only_skips(self) -> bool:
+        return self.screen is None or self.screen.only_skips
+
+    @property
     def structure(self) -> Structure:
-        fields, nonlinear = self.constant | self.varying, self.functions is not None
-        plain = fields.N is None and fields.gain is None and not nonlinear
-        return Structure(
-            states=len(self.start.mean),
-            sensors=self.varying.observed.shape[1],
+        fields, sizes = (
+            self.constant | self.varying,
+            (len(self.start.mean), self.varying.observed.shape[1]),
+        )
+        iterations = [own.iterations for own in (self.functions, *self.modes) if own is not None]
+        outline = _outline(*sizes, len(self.modes), iterations, self.screen)
+        plain = fields.N is None and fields.gain is None and self.is_linear and not outline.robust
+        return outline._replace(
             steps=nominal(self.steps),
             constant=not self.varying.present() & OF_COVARIANCES,
-            gated=self.gate is not None,
-            nonlinear=nonlinear,
             diffuse=self.start.evidence is not None,
             separable=plain and self.varying.R is None,
             diagonal=self.varying.variances is not None,
@@ -79,12 +95,38 @@ class Problem(NamedTuple):
         """That of each leaf."""
         model, data = Role.MODEL, Role.DATA
         named = dict.fromkeys(OF_COVARIANCES, model) | {"observed": gaps, "H": Role.LOADING}
+        named |= dict.fromkeys(("modes", "transition"), model)
         fields = Fields._make(named.get(name, data) for name in Fields._fields)
-        start = Moments._make((data, model, data))
+        start = Moments._make((data, model, data, model))
         own: dict[str, PyTree] = {"constant": fields, "varying": fields, "start": start}
         own |= {"status": data, "lingering": data}
         roles = Problem._make(own.get(name, model) for name in Problem._fields)
         return jax.tree.leaves(jax.tree.broadcast(roles, self))
+
+
+def _outline(
+    states: int, sensors: int, modes: int, iterations: Sequence[int], screen: Screen | None
+) -> Structure:
+    """`iterations` are those of each nonlinear mode."""
+    return Structure(
+        states,
+        sensors,
+        steps=1,
+        gated=screen is not None,
+        nonlinear=bool(iterations),
+        modes=modes,
+        iterations=max(iterations, default=1),
+        groups=0 if screen is None or screen.limits is None else len(screen.groups),
+        robust=screen is not None and screen.robust is not None,
+    )
+
+
+def outline_of(model: BaseModel, screen: Screen | None) -> Structure:
+    """What shows of one step before anything is traced."""
+    modes = modes_of(model)
+    iterations = [mode.iterations for mode in modes if isinstance(mode, NonlinearModel)]
+    switching = len(modes) * isinstance(model, SwitchingModel)
+    return _outline(len(model.diffuse), model.sensors, switching, iterations, screen)
 
 
 def _with_sensors_collapsed(

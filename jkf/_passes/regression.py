@@ -25,7 +25,7 @@ from jkf._steps import backward, diffuse, diffuse_backward
 from jkf._steps.anchor import anchored
 from jkf._steps.backward import DiffuseTrace, Trace
 from jkf._steps.least_squares import Posterior
-from jkf._steps.update import Moments, Step
+from jkf._steps.records import Moments, Step
 from jkf._types import ABSENT, DiffuseMatrix, DiffuseVector, Loading, Scalar
 
 

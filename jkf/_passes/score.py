@@ -127,7 +127,7 @@ def scored_pass(
 ) -> tuple[Outcome[Trace], Score]:
     needs = Needs(state=bool(wanted & {"F", "H"}))
     out = traced_pass(plan, problem, form, needs)
-    (mean, (cov, _, diffuse, _), evidence), constant = out.ahead, problem.constant
+    (mean, (cov, _, diffuse, _), evidence, _), constant = out.ahead, problem.constant
 
     columns = out.delta and Columns.at_the_end(out.delta, len(mean))
     totals = jax.tree.map(jnp.zeros_like, constant.only(wanted))

@@ -9,22 +9,27 @@ import numpy as np
 from jax import Array, lax
 
 from jkf._linalg import flow
+from jkf._linalg.factor import reciprocal
+from jkf._linalg.products import diagonal
 from jkf._loop import settling
 from jkf._loop.plan import Plan
 from jkf._loop.recursion import Carry, Recursion, Row, Watched, run_every_step
+from jkf._model.angles import wrapped
 from jkf._model.status import Loss, Status
 from jkf._passes.forward import Outcome, rounding_sizes
 from jkf._passes.problem import Problem
 from jkf._passes.regression import traced_pass
 from jkf._passes.smoothing_step import Context, Covariances, Means, Moments, step_back, transition
 from jkf._passes.totals import Verdict, worse
-from jkf._passes.trace import Needs, split_tables
+from jkf._passes.trace import Needs, split_tables, with_widening
 from jkf._steps.backward import Trace
 from jkf._steps.diffuse_backward import Collapse, Columns
 from jkf._steps.forward import worst
 from jkf._steps.least_squares import Posterior
 from jkf._steps.propagate import propagate
+from jkf._steps.relaxation import Iterate
 from jkf._steps.smoother import Later
+from jkf._types import ABSENT
 
 
 class PassBack(NamedTuple):
@@ -33,6 +38,7 @@ class PassBack(NamedTuple):
     """The first step that has lost its digits, or -1."""
     broken: Array
     """Whether the first step is not finite. A pass back carries any NaN there."""
+    mode_probability: Array = ABSENT
 
     @staticmethod
     def of(moments: Moments, lost_at: Array) -> "PassBack":
@@ -51,7 +57,8 @@ def _is_broken(mean: Array, cov: Array) -> Array:
 
 
 def smoothers_needs(problem: Problem) -> Needs:
-    return Needs(state=True, smoothing=True, linearized=problem.functions is not None)
+    changes = not (problem.is_linear and problem.screen_only_skips)
+    return Needs(state=True, smoothing=True, linearized=changes)
 
 
 def _knowing_nothing_later(
@@ -81,7 +88,7 @@ def _step(
 
 
 def pass_back(plan: Plan, problem: Problem, out: Outcome[Trace], keep: tuple[str, ...]) -> PassBack:
-    _, covariance, evidence = out.ahead
+    covariance, evidence = out.ahead.covariance, out.ahead.evidence
     recursion = Recursion(
         partial(_step, _context(problem, out), keep),
         _knowing_nothing_later(covariance.cov, out.delta, evidence and evidence.estimate),
@@ -137,12 +144,52 @@ def with_fixed_lag(plan: Plan, problem: Problem, out: Outcome[Trace], lag: int) 
     return PassBack.of(jax.tree.map(joined, early, last), lost_at)
 
 
-def smoothing_passes(
-    plan: Plan, problem: Problem, form: str, keep: tuple[str, ...], lag: int | None = None
+def _once(
+    plan: Plan, problem: Problem, form: str, keep: tuple[str, ...], lag: int | None
 ) -> tuple[Outcome[Trace], PassBack]:
-    """A `lag` is shorter than the series."""
     needs = smoothers_needs(problem)._replace(observed=True, every_start=lag is not None)
     out = traced_pass(plan, problem, form, needs)
+    if (traces := out.records).widening is not None:
+        linear = traces.linearized._replace(Q=with_widening(traces.linearized.Q, traces.widening))
+        out = out._replace(records=traces._replace(linearized=linear, widening=None))
     if lag is not None:
         return out, with_fixed_lag(plan, problem, out, lag)
     return out, pass_back(plan, problem, out, keep)
+
+
+def _iterated(
+    plan: Plan, problem: Problem, form: str, keep: tuple[str, ...], iterations: int
+) -> tuple[Outcome[Trace], PassBack]:
+    """Gauss-Newton steps on the whole path (Bell, 1994), or those of posterior linearisation."""
+    moments, angles = ("mean", "cov"), problem.angles.state
+    first, back = _once(plan, problem, form, moments, None)
+    precisions = reciprocal(jax.vmap(diagonal)(back.moments.cov))
+
+    def about(path: Iterate, cov: Array, keep: tuple[str, ...]) -> tuple[Outcome[Trace], PassBack]:
+        varying = problem.varying._replace(point=path.point, point_cov=cov)
+        return _once(plan, problem._replace(varying=varying), form, keep, None)
+
+    def improved(found: tuple[Iterate, Array], _: None) -> tuple[tuple[Iterate, Array], None]:
+        mean, cov, _ = about(*found, moments)[1].moments  # type: ignore[assignment]
+        return (found[0].towards(mean, precisions, angles), cov), None
+
+    found = Iterate.at(back.moments.mean), back.moments.cov
+    if iterations > 2:
+        found = flow.scan(improved, found, None, length=iterations - 2)[0]
+    out, back = about(*found, keep)
+    return out._replace(log_likelihood=first.log_likelihood), back
+
+
+def smoothing_passes(
+    plan: Plan, problem: Problem, form: str, keep: tuple[str, ...], lag: int | None = None
+) -> tuple[Outcome[Trace], PassBack]:
+    """A `lag` is shorter than the series. Under one, only the updates are iterated."""
+    iterations = 1 if problem.functions is None or lag is not None else problem.functions.iterations
+    if iterations > 1:
+        out, back = _iterated(plan, problem, form, keep, iterations)
+    else:
+        out, back = _once(plan, problem, form, keep, lag)
+    if back.moments.mean is None:
+        return out, back
+    mean = wrapped(back.moments.mean, problem.angles.state)
+    return out, back._replace(moments=back.moments._replace(mean=mean))

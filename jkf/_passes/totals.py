@@ -11,7 +11,9 @@ from jkf._linalg.rarity import rarely
 from jkf._model.exporting import exportable
 from jkf._model.status import Loss, Status
 from jkf._steps import drift, forward
-from jkf._steps.update import Step
+from jkf._steps.records import Step
+from jkf._steps.screen import Screen
+from jkf._types import ABSENT
 
 _STEPS = 2**27
 _NEVER = _STEPS
@@ -33,13 +35,27 @@ class Lingering(NamedTuple):
     """What builds up towards a fault from step to step, and so goes on from call to call."""
 
     rejections: Array
-    """How many measurements in a row the gate has rejected."""
+    """For each group of sensors, how many readings in a row a screen has doubted. There is room
+    for a group of each sensor, so that a state keeps its shape whatever gate it meets."""
     drift: Array | None
     """The rounding error of a float32 mean, as `_steps.drift` counts it. None to ignore it."""
 
     @staticmethod
-    def none(mean: Array) -> "Lingering":
-        return Lingering(jnp.int32(0), jnp.zeros_like(lax.stop_gradient(mean)))
+    def none(mean: Array, sensors: int) -> "Lingering":
+        return Lingering(jnp.zeros(sensors, jnp.int32), jnp.zeros_like(lax.stop_gradient(mean)))
+
+
+def _resized(streaks: Array, size: int) -> Array:
+    return jnp.pad(streaks[:size], (0, max(size - len(streaks), 0)))
+
+
+def _is_locked_out(screen: Screen, streaks: Array) -> Array:
+    if screen.patience is not None:
+        return jnp.array(False)
+    locked = streaks >= LOCKED_AFTER
+    if screen.limits is not None:  # the limit for one channel is 2.7 at a gate of 0.9
+        locked &= streaks.astype(screen.limits.dtype) * entry(screen.limits, 1) > 2.7 * LOCKED_AFTER
+    return jnp.any(locked)
 
 
 class Watch(NamedTuple):
@@ -86,7 +102,7 @@ class Totals(NamedTuple):
     drift: Watch | None
 
     @staticmethod
-    def start(status: Array, y: Array, lingering: Lingering, gated: bool) -> "Totals":
+    def start(status: Array, y: Array, lingering: Lingering, screen: Screen | None) -> "Totals":
         zero, narrow, never = jnp.zeros((), y.dtype), y.dtype == jnp.float32, jnp.int32(_NEVER)
         status = jnp.where(status == Status.LOCKED_OUT.value, 0, status)
         return Totals(
@@ -94,11 +110,13 @@ class Totals(NamedTuple):
             dropped=zero if narrow else None,
             fault=_fault(status, jnp.int32(-1)),
             magnitude=jnp.zeros(y.shape[-1], y.dtype),
-            rejections=Watch(lingering.rejections, never) if gated else None,
+            rejections=None
+            if screen is None
+            else Watch(_resized(lingering.rejections, len(screen.groups)), never),
             drift=Watch(lingering.drift, never) if narrow and lingering.drift is not None else None,
         )
 
-    def add(self, step: Step, t: Array | int, gate: Array | None = None) -> "Totals":
+    def add(self, step: Step, t: Array | int, screen: Screen | None = None) -> "Totals":
         seen = step.gains, step.update, step.expected, step.fields.H, step.prior_mean
         gains, update, *terms = lax.stop_gradient(seen)
 
@@ -117,13 +135,10 @@ class Totals(NamedTuple):
             expected, _, mean = terms
             found = drift.drifted(self.drift.level, step.tolerance, mean, expected)
             out = out._replace(drift=self.drift.at(*found, t))
-        if self.rejections is not None and gate is not None:
-            run = self.rejections.level
-            run = jnp.where(step.rejected, run + 1, jnp.where(step.freedom > 0, 0, run))
-            # The limit for one channel is 2.7 at a gate of 0.9.
-            unlikely = run.astype(gate.dtype) * entry(gate, 1) > 2.7 * LOCKED_AFTER
-            locked = (run >= LOCKED_AFTER) & unlikely
-            out = out._replace(rejections=self.rejections.at(run, locked, t))
+        if self.rejections is not None and screen is not None and step.ruling is not None:
+            streaks = step.ruling.streaks
+            watch = self.rejections.at(streaks, _is_locked_out(screen, streaks), t)
+            out = out._replace(rejections=watch)
         return out
 
     def plus(self, log_likelihood: Array) -> "Totals":
@@ -141,10 +156,14 @@ class Totals(NamedTuple):
         return self.with_fault(_unless_finite(jnp.sum(mean)), t)
 
     def lingering(self, before: Lingering) -> Lingering:
-        return Lingering(
-            jnp.zeros_like(before.rejections) if self.rejections is None else self.rejections.level,
-            before.drift if self.drift is None else self.drift.level,
-        )
+        streaks = jnp.zeros_like(before.rejections)
+        if self.rejections is not None:
+            streaks = _resized(self.rejections.level, max(len(streaks), len(self.streaks)))
+        return Lingering(streaks, before.drift if self.drift is None else self.drift.level)
+
+    @property
+    def streaks(self) -> Array:
+        return ABSENT if self.rejections is None else self.rejections.level
 
     def verdict(self, earlier: Array) -> Verdict:
         """`earlier` is the status that the series started with."""

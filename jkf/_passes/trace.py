@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jkf._loop.recursion import Row
@@ -9,7 +10,7 @@ from jkf._model.fields import Fields
 from jkf._passes.forward import split_rows
 from jkf._steps.backward import DiffuseTrace, Trace
 from jkf._steps.gaussian import Covariance
-from jkf._steps.update import Step
+from jkf._steps.records import Step
 from jkf._types import ABSENT
 
 
@@ -40,7 +41,7 @@ def _of_delta(needs: Needs, step: Step) -> DiffuseTrace:
 
 
 def leave_trace(needs: Needs, step: Step) -> Trace:
-    correction, names = step.gains.correction, "FHQR" * needs.linearized
+    correction, fields = step.gains.correction, step.fields | step.applied
     return Trace(
         epoch=step.epoch,
         gain=correction.gain,
@@ -49,11 +50,17 @@ def leave_trace(needs: Needs, step: Step) -> Trace:
         innovation=step.update.innovation,
         mean=step.update.mean if needs.state else ABSENT,
         posterior=Covariance(*correction.posterior[:2]) if needs.state else ABSENT,
-        linearized=Fields(**{name: getattr(step.fields, name) for name in names}),
+        linearized=fields.only(set("FHQRN" * needs.linearized)),
         observed=step.gains.observed if needs.observed else ABSENT,
         perfect=step.gains.perfect if needs.smoothing else None,
         diffuse=_of_delta(needs, step),
+        widening=step.widening,
     )
+
+
+def with_widening(q: Array, widening: Array | None) -> Array:
+    """The table of process noise, with what a gate added to it as the next step began."""
+    return q if widening is None else q + jnp.concatenate([widening[1:], 0 * widening[:1]])
 
 
 class Known(NamedTuple):

@@ -57,11 +57,12 @@ class Trace(NamedTuple):
     mean: StateVector
     posterior: Covariance
     linearized: Fields
-    """The linear stand-in for a nonlinear model; empty for a linear one."""
+    """The linear stand-in for a nonlinear model, or the noise as a screen has changed it."""
     observed: SensorMask
     perfect: Array | None
     diffuse: DiffuseTrace
     """Only under a diffuse prior. The rest then takes δ as zero."""
+    widening: StateMatrix | None = None
 
 
 class Adjoint(NamedTuple):

@@ -1,4 +1,4 @@
-"""Sigma points so far apart that a `residual` wraps their differences.
+"""Sigma points so far apart that wrapping an angle folds their differences.
 
 The values alone cannot tell that from angles on both sides of ±π, which are meant to wrap. The
 tangents can: they say how far a channel moves from the centre to each point.
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from jkf._model.angles import TURN, among, wrapped
 from jkf._steps.missing import only_backwards
 from jkf._types import (
     SensorVector,
@@ -41,6 +42,26 @@ def _tangents(g: Callable[[Array], Array], points: SigmaPoints) -> tuple[Array, 
     steps, n = points[:, 1:] - points[:, :1], len(points)
     ahead = jax.vmap(along, (None, 1), 1)(points[:, 0], steps[:, :n])
     return jnp.hstack([ahead, -ahead]), jax.vmap(along, 1, 1)(points[:, 1:], steps)
+
+
+def unwrap(
+    g: Callable[[Array], Array],
+    angles: tuple[int, ...],
+    points: SigmaPoints,
+    values: Float[Array, "size points"],
+) -> tuple[Array, Array | None]:
+    """The `values` less the first, where each angle has as many whole turns as its tangents say;
+    and the channels in which they leave that open. None if `g` has no tangents."""
+    plain, points = (values[:, 1:] - values[:, :1]).T, lax.stop_gradient(points)
+    if not _has_tangents(g, points[:, 0]):
+        return wrapped(plain, angles).T, None
+    here, there = (own.T for own in lax.stop_gradient(_tangents(g, points)))
+    # A bearing's tangent can be steep at one end, but then the two disagree.
+    agree = jnp.abs(here - there) < TURN / 4
+    guide = jnp.where(agree, (here + there) / 2, 0)
+    turns = jnp.where(among(angles, plain), jnp.round((plain - guide) / TURN), 0)
+    far = (here * there > 0) & (jnp.minimum(jnp.abs(here), jnp.abs(there)) > TURN / 2)
+    return (plain - TURN * turns).T, jnp.any(among(angles, plain) & far & ~agree, axis=0)
 
 
 def _behaviour(

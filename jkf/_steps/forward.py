@@ -85,7 +85,7 @@ def worst(*faults: tuple[Flag, Status]) -> Int[Array, ""]:
 
 def noise_status(fields: Fields, names: set[str]) -> Int[Array, ""]:
     """Whether the named ones among Q, R and N are what they should be."""
-    covariances = [getattr(fields, name) for name in "QR" if name in names]
+    covariances = [getattr(fields, name) for name in "QR" if name in names & fields.present()]
     if fields.N is not None and names & set("QRN"):
         covariances = [jnp.block([[fields.Q, fields.N], [fields.N.T, fields.R]])]
     faults = [(~is_semidefinite(cov), Status.NOT_A_COVARIANCE) for cov in covariances]

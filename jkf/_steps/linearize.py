@@ -15,11 +15,11 @@ from jaxtyping import Bool, Float, Int
 
 from jkf._linalg.factor import reciprocal, root, saved_ldl
 from jkf._linalg.products import diagonal, mm, mv, outer, symmetrize, zero_outside
-from jkf._model.nonlinear import Functions
+from jkf._model.calling import Functions
 from jkf._model.status import Status
 from jkf._steps import sigma_checks
-from jkf._steps.folding import unfold
-from jkf._steps.missing import Blanks, Shielded, shielded
+from jkf._steps.folding import unfold, unwrap
+from jkf._steps.missing import Blanks, Shielded, only_backwards, shielded
 from jkf._types import (
     SensorMask,
     SigmaPoints,
@@ -62,7 +62,7 @@ class Probes(NamedTuple):
     around: Float[Array, "size points-1"]
     """As columns, less the centre's value: so angles on both sides of ±π average properly."""
     folded: Bool[Array, "size"] | None = None
-    """The channels in which a residual has wrapped those differences."""
+    """The channels in which those differences may be off by whole turns."""
     spoiled: Bool[Array, "size"] | None = None
     """For `h`, the missing channels that are not finite at some point."""
 
@@ -89,8 +89,9 @@ def sigma_points(
     return Sigma(points, reciprocal(root(parts.pivots))[:, None] * parts.decorrelation, collapsed)
 
 
-def _with_slope(g: Callable[[Array], Array], x: StateVector) -> tuple[Array, Array]:
-    slope, value = jax.jacfwd(lambda x: (g(x),) * 2, has_aux=True)(x)
+def with_slope(g: Callable[[Array], Array], x: StateVector) -> tuple[Array, Array]:
+    jacobian = jax.jacrev if only_backwards(g, x) else jax.jacfwd
+    slope, value = jacobian(lambda x: (g(x),) * 2, has_aux=True)(x)
     return value, slope
 
 
@@ -99,14 +100,18 @@ def probe_transition(
 ) -> Line | Probes:
     f = partial(functions.transition, u=u)
     if sigma is None:
-        return Line(*_with_slope(f, mean))
+        return Line(*with_slope(f, mean))
     values = jax.vmap(f, 1, 1)(sigma.points)
-    return Probes(sigma, values[:, 0], values[:, 1:] - values[:, :1])
+    if not functions.angles.state:
+        return Probes(sigma, values[:, 0], values[:, 1:] - values[:, :1])
+    still, u = lax.stop_gradient((functions, u))
+    f = partial(still.transition, u=u)
+    return Probes(sigma, values[:, 0], *unwrap(f, functions.angles.state, sigma.points, values))
 
 
 def _measure(sloped: bool, x: Array, given: tuple[Functions, Array | None]) -> tuple[Array, ...]:
     h = partial(given[0].measurement, u=given[1])
-    return _with_slope(h, x) if sloped else (h(x),)
+    return with_slope(h, x) if sloped else (h(x),)
 
 
 def probe_measurement(
@@ -125,10 +130,13 @@ def probe_measurement(
     (values,), (spoiled,) = jax.vmap(measure, 1, 1)(sigma.points)
     around = jax.vmap(functions.difference, (1, None), 1)(values[:, 1:], values[:, 0])
     folded = None
-    if functions.residual is not None:
+    if functions.residual is not None or functions.angles.measurement:
         still, u = lax.stop_gradient((functions, u))
         h = partial(still.measurement, u=u)
-        around, folded = unfold(h, still.difference, sigma.points, values, around)
+        if functions.residual is None:
+            around, folded = unwrap(h, functions.angles.measurement, sigma.points, values)
+        else:
+            around, folded = unfold(h, still.difference, sigma.points, values, around)
     return Probes(sigma, values[:, 0], around, folded, jnp.any(spoiled, axis=1))
 
 
@@ -173,7 +181,7 @@ def _judged(
     observed: Bool[Array, "size"] | None,
 ) -> Line:
     n, scatter = len(probes.sigma.whiten), jnp.asarray(line.scatter)
-    if observed is None and weight >= 0 and probes.sigma.collapsed is None:
+    if observed is None and weight >= 0 and probes.sigma.collapsed is probes.folded is None:
         return line
     spread = jnp.sum((probes.around[:, :n] - probes.around[:, n:]) ** 2, axis=1) / (4 * reach)
     doubtful = jnp.zeros(len(noise), bool) if probes.folded is None else probes.folded

@@ -47,7 +47,7 @@ class Smoothed(NamedTuple):
     """Whether the error of `n` is worth following to the step before."""
 
 
-def _given_next(filtered: Covariance, f: Float[Array, "next states"], noise: Noise) -> Correction:
+def given_next(filtered: Covariance, f: Float[Array, "next states"], noise: Noise) -> Correction:
     """By factors in every form: the predicted covariance may have no digits left of Q."""
     if filtered.factor is None:
         cov = lax.stop_gradient(filtered.cov)
@@ -118,12 +118,12 @@ def smooth_covariance(
         doubts = cancels(diagonal(inherited) + eps(cov) * terms)
         other = other._replace(error=other.error + inherited, doubts_n=doubts)
 
-        given_next = _given_next(filtered, f, noise)
-        gain = given_next.gain
+        given = given_next(filtered, f, noise)
+        gain = given.gain
         cross = mm(later.cov, gain.T)
-        error = _error_of_conditioning(*lax.stop_gradient((given_next, later, filtered, f, noise)))
+        error = _error_of_conditioning(*lax.stop_gradient((given, later, filtered, f, noise)))
         error += _error_of_filtering(*lax.stop_gradient((filtered, mm(carried.T, later.n, f))))
-        own = symmetrize(given_next.posterior.cov + mm(gain, cross))
+        own = symmetrize(given.posterior.cov + mm(gain, cross))
         out = Smoothed(own, cross, nothing, gain, error, doubts)
         other = other._replace(
             cross_cov=jnp.where(_share_of_error(out) < in_cross, cross, other.cross_cov)

@@ -57,7 +57,7 @@ def _migrated(old: Total, design: Design, first: int, done: int, sum_runs: SumRu
     repeated = min(done, first + _MOST_RUNS_TO_REPEAT)
     if repeated == done and old.value.failed.any():
         return sum_runs(first, done)
-    if design.gate is None:
+    if design.screen is None:
         return old
     pairs = zip(old, sum_runs(first, repeated), strict=True)
     return Total(*(a._replace(locked_out=b.locked_out, ungated=b.ungated) for a, b in pairs))

@@ -22,7 +22,7 @@ def bytes_per_run(design: Design) -> int:
     """A bound on the tables that one run fills, each of which may be copied once."""
     n, m = len(design.model.diffuse), design.model.sensors
     each_step = 4 * n + 3 * m + 4  # draws, states, readings, errors, variances, NEES and NIS
-    if design.gate is not None:
+    if design.screen is not None:
         each_step += 2 * n + 4
     if design.statistics is not None:
         each_step += 2 * n * n + n * m + m * m + 2 * n + m + 2

@@ -1,5 +1,6 @@
 """Checking a model against real data, where there is no truth but the innovations."""
 
+import dataclasses
 from functools import partial
 from typing import NamedTuple
 
@@ -8,18 +9,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jkf._inference.arguments import Arguments, read_arguments, read_form
+from jkf._inference.gating import GateLike
 from jkf._inference.series import announce, for_each_series
 from jkf._linalg import flow
 from jkf._linalg.factor import reciprocal
 from jkf._loop.job import Job
 from jkf._loop.plan import Plan
 from jkf._model.arrays import as_count
-from jkf._model.nonlinear import DiscreteModel
 from jkf._model.status import Status
+from jkf._model.switching import DiscreteModel
 from jkf._passes.forward import forward_pass
 from jkf._passes.problem import Problem, by_plan
 from jkf._passes.totals import Verdict
-from jkf._steps.update import Step
+from jkf._steps.records import Step
 from jkf._study import chi_squared, normalized
 from jkf._study.diagnosis import Diagnosis
 from jkf._study.normalized import Square
@@ -87,9 +89,11 @@ def _moments(innovations: Innovations, lags: int) -> tuple[dict[str, Array], dic
 
 def _measure_one(form: str, lags: int, blank: float, problem: Problem) -> Measures:
     def under(gate: Array | None) -> Filtered:
-        return by_plan(Job(_job, form), known._replace(gate=gate))
+        own = screen and dataclasses.replace(screen, limits=gate)
+        return by_plan(Job(_job, form), known._replace(screen=own))
 
-    known, gate = normalized.with_known(problem), problem.gate
+    known, screen = normalized.with_known(problem), problem.screen
+    gate = None if screen is None else screen.limits
     of_gate: dict[str, Array] = {}
     if gate is None:
         own = under(None)
@@ -121,7 +125,7 @@ def diagnose(
     lags: int = 10,
     false_alarm: float = 0.01,
     form: str = "joseph",
-    gate: Numeric | None = None,
+    gate: GateLike | None = None,
 ) -> Diagnosis:
     """Test whether the innovations are unbiased, white, and as large as the model says.
 
@@ -134,6 +138,11 @@ def diagnose(
     R looks too small for sensor 0: its innovations have 2.06 times the variance expected.
     """
     arguments = read_arguments(model, y, u, gate=gate, mask=mask)
+    if arguments.screen is not None and not arguments.screen.is_plain_gate:
+        raise ValueError(
+            "diagnose has no tests for a gate with groups or patience. Pass its probability alone, "
+            "or mask=~jkf.filter(model, y, gate=gate).rejected_sensors."
+        )
     form, false_alarm = read_form(form), chi_squared.read_false_alarm(false_alarm)
     lags = as_count("lags", lags)
     found = _measure(arguments, form, lags)

@@ -11,10 +11,12 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
+from jkf._model.angles import Angles
 from jkf._model.base import BaseModel
 from jkf._model.harmonics import as_in_version_1
-from jkf._model.nonlinear import NonlinearModel
+from jkf._model.nonlinear import NOISES, NonlinearModel
 from jkf._model.shapes import PerStep
+from jkf._model.switching import SwitchingModel
 from jkf._model.tracing import TracedFunction
 from jkf._study.design import Design
 
@@ -22,7 +24,8 @@ _LINEAR = (
     *("F", "H", "m0", "P0", "G", "E", "B", "D", "Q", "R", "N"),
     *("state_offset", "measurement_offset"),
 )
-_NONLINEAR = ("m0", "P0", "Q", "R")
+_NONLINEAR = ("m0", "P0", "Q", "R", "G")
+_SWITCHING = ("transition", "prior")
 
 
 class Fingerprint(NamedTuple):
@@ -39,15 +42,19 @@ class Fingerprint(NamedTuple):
         return self.design == other.design and getattr(self, functions) == getattr(other, functions)
 
 
-def _models(design: Design) -> dict[str, BaseModel]:
-    return {"model": design.model} | ({} if design.truth is None else {"truth": design.truth})
+def _models(design: Design) -> Iterator[tuple[str, BaseModel]]:
+    for role, model in (("model", design.model), ("truth", design.truth)):
+        if model is not None:
+            yield role, model
+        if isinstance(model, SwitchingModel):
+            yield from ((f"{role}.modes[{i}]", mode) for i, mode in enumerate(model.modes))
 
 
 def _model_arrays(design: Design) -> Iterator[tuple[str, ArrayLike]]:
     yield ".key", design.key
-    for role, model in _models(design).items():
-        for name in _NONLINEAR if isinstance(model, NonlinearModel) else _LINEAR:
-            if not isinstance(value := getattr(model, name), str | None):
+    for role, model in _models(design):
+        for name in _NONLINEAR if isinstance(model, NonlinearModel) else _LINEAR + _SWITCHING:
+            if not isinstance(value := vars(model).get(name), str | None):
                 yield f".{role}.{name}", value
         for path, leaf in jax.tree.leaves_with_path(getattr(model, "params", None)):
             yield f".{role}.params{jax.tree_util.keystr(path)}", leaf
@@ -56,7 +63,9 @@ def _model_arrays(design: Design) -> Iterator[tuple[str, ArrayLike]]:
 def _options(design: Design) -> dict[str, np.ndarray]:
     gain = {".gain.values": design.gain.values} if isinstance(design.gain, PerStep) else {}
     options: dict[str, PyTree] = {".u": design.u, **(gain or {".gain": design.gain})}
-    options |= {".gate": design.gate, ".dropout": design.dropout}
+    screen = design.screen
+    options |= {".gate": screen and screen.limits, ".dropout": design.dropout}
+    options |= {".robust": screen and screen.robust, ".mask": design.mask}
     return {path: np.asarray(value) for path, value in options.items() if value is not None}
 
 
@@ -66,14 +75,28 @@ def _name(function: Callable[..., object] | None) -> object:
 
 
 def _settings(design: Design, name: Callable[..., object]) -> str:
-    settings = [design.steps, design.form, name(design.simulator), name(design.statistics)]
-    for model in _models(design).values():
+    settings: list[object] = [
+        design.steps,
+        design.form,
+        name(design.simulator),
+        name(design.statistics),
+    ]
+    for _, model in _models(design):
         settings += [model.diffuse, model.varying]
         if isinstance(model, NonlinearModel):
             batch = len(model.batch_shape)
             ranks = tuple(leaf.ndim - batch for leaf in jax.tree.leaves(model.params))
             settings += [name(model.f), name(model.h), model.method, name(model.residual)]
             settings += [model.sigma_points, ranks]
+            # Each of the rest counts only where it is used, so that older hashes hold.
+            noises = {own: vars(model)[f"_{own}"] for own in NOISES}
+            settings += [(own, name(function)) for own, function in noises.items() if function]
+            if (model._angles, model.iterations) != (Angles(), 1):
+                settings += [model.state_angles, model.measurement_angles, model.iterations]
+    if (screen := design.screen) is not None and (len(screen.groups) > 1 or screen.patience):
+        settings += [screen.groups, screen.patience]
+    if design.states is not None:
+        settings += ["states", design.states]
     return repr(settings)
 
 

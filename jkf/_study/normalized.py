@@ -17,7 +17,7 @@ from jkf._linalg.factor import ldl, reciprocal, root
 from jkf._linalg.products import diagonal, dot, eps, identity, mm, mv, zero_outside
 from jkf._model.exporting import exportable
 from jkf._passes.problem import Problem
-from jkf._steps.update import Step
+from jkf._steps.records import Step
 from jkf._types import Index
 
 _VARIANCE_MARGIN = 4096
@@ -56,8 +56,10 @@ class Leftover(NamedTuple):
 
 def influence(problem: Problem) -> Array:
     """(n, n): the most that a unit of one state becomes in another, within n steps."""
-    fields = problem.constant | problem.varying
-    eye, f = identity(fields.Q.shape[-1], fields.Q), fields.F
+    eye, f = (
+        identity(len(problem.start.mean), problem.start.mean),
+        (problem.constant | problem.varying).F,
+    )
     if f is None:
         return eye
     each = f.reshape(-1, *eye.shape)
@@ -72,9 +74,16 @@ def influence(problem: Problem) -> Array:
 def with_known(problem: Problem, x: Array | None = None) -> Problem:
     """The problem with a `Known` as its `truth`."""
     fields, steps = problem.constant | problem.varying, problem.steps
-    q, r = (cov.reshape(-1, *cov.shape[-2:]) for cov in (fields.Q, fields.with_R().R))
-    exact = jnp.any(jax.vmap(ldl)(r).pivots == 0) | (fields.N is not None)
-    driven = mv(influence(problem) ** 2, jnp.min(jax.vmap(diagonal)(q), axis=0))
+    exact, least = jnp.array(fields.N is not None), []
+    for own in fields.modes or [fields]:
+        if (r := own.with_R().R) is None:  # a function may make any sensor exact
+            exact |= True
+        else:
+            exact |= jnp.any(jax.vmap(ldl)(r.reshape(-1, *r.shape[-2:])).pivots == 0)
+        if own.Q is not None:
+            least.append(jax.vmap(diagonal)(own.Q.reshape(-1, *own.Q.shape[-2:])))
+    variances = jnp.min(jnp.concatenate(least), axis=0) if least else 0 * problem.start.mean
+    driven = mv(influence(problem) ** 2, variances)
     driven = jax.lax.stop_gradient(jnp.where(exact, driven, 0))
     known = Known(
         x, jnp.full(steps, exact, jnp.int32), jnp.broadcast_to(driven, (steps, len(driven)))
@@ -113,7 +122,7 @@ def _innovation_floors(step: Step) -> Array:
     return _floors(mv(step.fields.H**2, variances) + step.fields.sensor_variances)
 
 
-def nees(step: Step, diffuse: bool) -> tuple[Square, Leftover]:
+def nees(step: Step, error: Array, diffuse: bool) -> tuple[Square, Leftover]:
     """Nothing is tested while a state is diffuse."""
     mean, cov, before, gain = (
         PER_STEP[name](step) for name in ("mean", "cov", "predicted_cov", "gain")
@@ -125,7 +134,7 @@ def nees(step: Step, diffuse: bool) -> tuple[Square, Leftover]:
     kept = jnp.abs(1 - jnp.sum(gain * step.fields.H.T, axis=1))
     floors = _floors(diagonal(cov) + kept * diagonal(before) + step.fields.truth.driven)
     sizes = jnp.abs(mean) + mv(jnp.abs(gain), _reading_sizes(step))
-    found = _square(mean - step.fields.truth.x, cov, floors, sizes)
+    found = _square(error, cov, floors, sizes)
     return flow.select(flat, jax.tree.map(jnp.zeros_like, found), found) if diffuse else found
 
 

@@ -15,12 +15,13 @@ from jkf._linalg.derivatives import custom_jvp, jvp_of_moving
 from jkf._linalg.products import diagonal
 from jkf._loop.job import Job
 from jkf._loop.plan import Plan
+from jkf._model.angles import Angles, wrapped
 from jkf._model.status import Status
 from jkf._passes.forward import forward_pass
 from jkf._passes.problem import Problem, by_plan
-from jkf._steps.update import Step
+from jkf._steps.records import Step
 from jkf._study import normalized
-from jkf._study.design import Design
+from jkf._study.design import Design, Draw
 from jkf._study.normalized import Leftover, Square
 from jkf._study.sums import Sums, Ungated
 from jkf._types import ABSENT
@@ -40,9 +41,9 @@ class Filtered(NamedTuple):
     wrongly_certain: Array
 
 
-def _record(diffuse: bool, step: Step) -> Record:
-    nees, leftover = normalized.nees(step, diffuse)
-    error = PER_STEP["mean"](step) - step.fields.truth.x
+def _record(diffuse: bool, angles: Angles, step: Step) -> Record:
+    error = wrapped(PER_STEP["mean"](step) - step.fields.truth.x, angles.state)
+    nees, leftover = normalized.nees(step, error, diffuse)
     return Record(error, diagonal(PER_STEP["cov"](step)), nees, normalized.nis(step), leftover)
 
 
@@ -51,31 +52,31 @@ def _job(form: str, diffuse: bool, plan: Plan, problem: Problem) -> Filtered:
     problem = problem._replace(lingering=problem.lingering._replace(drift=None))
     zeros = jnp.zeros_like(problem.start.mean)
     peaks = Record(ABSENT, ABSENT, ABSENT, ABSENT, Leftover(zeros, zeros))
-    out = forward_pass(plan, problem, form, partial(_record, diffuse), peaks)
+    out = forward_pass(plan, problem, form, partial(_record, diffuse, problem.angles), peaks)
     records, links = out.records, normalized.influence(problem)
     wrong = normalized.wrongly_certain(records.leftover, links, problem.steps)
     return Filtered(records, out.verdict.status, wrong)
 
 
-def _filtered(design: Design, x: Array, y: Array, gated: bool) -> Filtered:
+def _filtered(design: Design, draw: Draw, gated: bool) -> Filtered:
     def solve(problem: Problem) -> Filtered:
         if design.dropout is None and design.simulator is None:
-            complete = jnp.ones(problem.varying.y.shape, bool)
-            problem = problem._replace(varying=problem.varying._replace(observed=complete))
+            shared = jnp.broadcast_to(True if design.mask is None else design.mask, draw.y.shape)
+            problem = problem._replace(varying=problem.varying._replace(observed=shared))
         job = Job(_job, design.form, any(design.model.diffuse))
-        known = normalized.with_known(problem, x)
+        known = normalized.with_known(problem, design.estimated(draw.x))
         return by_plan(job, known, own_gaps=design.dropout is not None)
 
-    arguments = design.arguments(y)
-    return for_each_series(solve, arguments if gated else arguments._replace(gate=None))
+    arguments = design.arguments(draw)
+    return for_each_series(solve, arguments if gated else arguments._replace(screen=None))
 
 
 def _one_run(design: Design, number: Array) -> Sums:
-    x, y = design.draw(number)
-    records, status, wrong = _filtered(design, x, y, gated=True)
+    draw = design.draw(number)
+    records, status, wrong = _filtered(design, draw, gated=True)
     locked_out = ungated = None
-    if design.gate is not None:
-        plain = _filtered(design, x, y, gated=False)
+    if design.screen is not None:
+        plain = _filtered(design, draw, gated=False)
         spoilt = plain.wrongly_certain | (plain.status != 0)
         ungated = Ungated(jnp.array(True), spoilt, plain.records.nees, plain.records.nis)
         # A rejection leaves more error than the filter allows for, which is no false certainty.
@@ -92,8 +93,8 @@ def _one_run(design: Design, number: Array) -> Sums:
         flat=flat,
         nees=records.nees,
         nis=records.nis,
-        statistics=design.statistics and design.statistics(design.run(x, y)),
-        magnitude=jnp.nan_to_num(jnp.abs(y)) if y.dtype == jnp.float32 else None,
+        statistics=design.statistics and design.statistics(design.run(draw)),
+        magnitude=jnp.nan_to_num(jnp.abs(draw.y)) if draw.y.dtype == jnp.float32 else None,
         locked_out=locked_out,
         ungated=ungated,
     )

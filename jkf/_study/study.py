@@ -1,5 +1,7 @@
 """What the sums of a study say."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from jkf._linalg.factor import root
 from jkf._model.arrays import as_count, concrete
 from jkf._model.results import result, static
 from jkf._study import chi_squared
+from jkf._study.bound import cramer_rao_bound
 from jkf._study.design import Design, Run
 from jkf._study.fingerprint import fingerprint
 from jkf._study.normalized import Square
@@ -21,7 +24,7 @@ _TESTS = 3
 
 @jax.jit
 def _replay(design: Design, number: Array) -> Run:
-    return design.over_filters(lambda one: one.run(*one.draw(number)))
+    return design.over_filters(lambda one: one.run(one.draw(number)))
 
 
 def _ratios(sums: Sums | Ungated) -> str:
@@ -77,6 +80,15 @@ class Study:
         """(T, n)."""
         return root(self._mean(self._sums.squared_error))
 
+    @functools.cached_property
+    def bound(self) -> Array:
+        """(T, n): the posterior Cramér-Rao bound, which no filter's RMSE can undercut.
+
+        It is that of the `truth` model, or with a simulator that of the filter's own, and is
+        worked out on first use from up to 4,096 of the runs.
+        """
+        return cramer_rao_bound(self._design, range(*self.spans[0]))
+
     @property
     def bias(self) -> Array:
         """(T, n): the mean of the estimate less the truth."""
@@ -101,7 +113,7 @@ class Study:
     def _bounds(self, mean: Array, tested: Square) -> Array:
         outside, runs = self.false_alarm / _TESTS / self._design.steps, self._tested.runs
         bounds = self._mean(chi_squared.interval(tested.freedom, outside), runs)
-        if self._design.gate is None:
+        if self._design.screen is None:
             return bounds
         # Where the model is right, all that sets the two filters apart is the gate.
         added = jnp.where(self.consistent[..., None], mean - self._mean(tested.total, runs), 0)
@@ -121,7 +133,7 @@ class Study:
         """Whether no run failed and the errors are as large as the filter says.
 
         For a correct linear filter it is False with a chance of at most `false_alarm`. A filter
-        with a gate is judged by the same runs without it.
+        with a gate or `robust` is judged by the same runs without those.
         """
         tested, level = self._tested, self.false_alarm / _TESTS
         verdict = (self.failed == 0) & (tested.failed == 0)
@@ -168,7 +180,9 @@ class Study:
             count = f"{np.sum(self.consistent)} of {self.failed.size}"
             return f"{title}: {count} filters are consistent{lockouts}"
         verdict = "consistent" if self.consistent else "inconsistent"
-        ungated = "" if sums.ungated is None else f"  without the gate, {_ratios(sums.ungated)}\n"
+        screen = self._design.screen
+        kind = "the gate" if screen is None or screen.robust is None else "gate or weights"
+        ungated = "" if sums.ungated is None else f"  without {kind}, {_ratios(sums.ungated)}\n"
         last = [
             np.array2string(np.asarray(a[-1]), precision=3, threshold=8)
             for a in (self.rmse, self.predicted_std)

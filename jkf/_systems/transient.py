@@ -20,7 +20,7 @@ from jkf._linalg.factor import is_semidefinite, ldl, reciprocal, root
 from jkf._linalg.lyapunov import TOLERANCE
 from jkf._linalg.products import diagonal, entry, eps, identity, mv, outer, zero_outside
 from jkf._model.status import Status
-from jkf._passes.prior import in_form
+from jkf._passes.prior import as_carried
 from jkf._steps import forward
 from jkf._steps.gaussian import Covariance, Noise
 from jkf._systems.riccati import Riccati, as_stretch
@@ -67,7 +67,7 @@ def _first_steps(equation: Riccati, prior: Array) -> Transient:
         ahead = forward.predict_covariance(after, f, None, gains.coupling)
         return (ahead, jnp.maximum(status, gains.status)), Transient(covariance.cov, status)
 
-    start = in_form(Covariance(prior), "sqrt"), forward.worst()
+    start = as_carried(Covariance(prior), "sqrt"), forward.worst()
     return flow.scan(step, start, None, length=len(prior) + 2)[1]
 
 

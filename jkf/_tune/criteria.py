@@ -10,9 +10,12 @@ from jkf._inference.filtering import PER_STEP, FilterResult, run_filter
 from jkf._inference.smoothing import SmoothResult, run_smoother
 from jkf._linalg.factor import ldl, reciprocal
 from jkf._linalg.products import LOG_2PI, identity, mv
-from jkf._model.nonlinear import DiscreteModel
+from jkf._model.angles import wrapped
+from jkf._model.exporting import exportable
 from jkf._model.results import result, static
+from jkf._model.switching import DiscreteModel
 from jkf._model.tracing import TracedFunction
+from jkf._steps.screen import Screen
 from jkf._tune.logs import Log
 from jkf._tune.readings import reading_errors
 
@@ -33,6 +36,14 @@ class Score(NamedTuple):
     @property
     def loss(self) -> Array:
         return self.total / self.weight
+
+
+@exportable
+class UsualNis(NamedTuple):
+    """Of a step that is no outlier, by its number of readings."""
+
+    mean: Array
+    limit: Array
 
 
 class Estimates(NamedTuple):
@@ -79,19 +90,18 @@ def _forecastable(out: FilterResult, observed: Array, horizon: int, diffuse: boo
 class Criterion:
     function: TracedFunction[Array] | None
     """The user's own loss, of a result and the truth."""
-    gate: Array | None
-    expected_nis: Array
-    """Of a step that the gate accepts, by its number of readings."""
+    screen: Screen | None
+    usual: UsualNis
     kind: str = static()
     estimate: str = static()
     horizon: int = static()
     form: str = static()
 
     def _arguments(self, model: DiscreteModel, log: Log) -> Arguments:
-        arguments = log.series.under(log.model_for(model))._replace(gate=self.gate)
+        arguments = log.series.under(log.model_for(model)).under(self.screen)
         if log.lead_in is None:
             return arguments
-        before = log.lead_in.under(log.model_for(model, lead_in=True))._replace(gate=self.gate)
+        before = log.lead_in.under(log.model_for(model, lead_in=True)).under(self.screen)
         return arguments._replace(state=run_filter(before, self.form, ()).state)
 
     def estimates(self, arguments: Arguments) -> Estimates:
@@ -110,9 +120,8 @@ class Criterion:
         (mean, cov), diffuse = self._moments(found), any(arguments.model.diffuse)
         assert log.target is not None and log.weights is not None
         if self.kind in OF_STATES:
-            return mean - log.target, jnp.where(
-                _are_finite(cov) if diffuse else True, log.weights, 0
-            )
+            errors = wrapped(mean - log.target, arguments.model._angles.state)
+            return errors, jnp.where(_are_finite(cov) if diffuse else True, log.weights, 0)
         wanted = arguments._replace(y=log.target, observed=log.weights > 0)
         if self.kind == "held_out":
             counts = _sees_nothing_flat(arguments.model, cov) if diffuse else True
@@ -136,9 +145,9 @@ class Criterion:
 
     def _nis(self, out: FilterResult, log: Log) -> Array:
         readings = jnp.sum(log.series.counted, axis=-1, dtype=jnp.int32)
-        counts = (out.nis > 0) & ~out.rejected
+        counts = (out.nis > 0) & (out.nis <= self.usual.limit[readings]) & ~out.rejected
         counts &= True if log.ended is None else ~log.ended[..., 0]
-        expected = jnp.sum(jnp.where(counts, self.expected_nis[readings], 0))
+        expected = jnp.sum(jnp.where(counts, self.usual.mean[readings], 0))
         return jnp.sum(jnp.where(counts, out.nis, 0)) * reciprocal(expected)
 
     def score(self, model: DiscreteModel, log: Log) -> Score:

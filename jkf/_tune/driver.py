@@ -23,8 +23,8 @@ from jkf._inference.series import in_one_dtype
 from jkf._linalg.products import eps
 from jkf._loop.batching import over_batch
 from jkf._loop.solvers import batched_in_turn
-from jkf._model.nonlinear import DiscreteModel
 from jkf._model.stacking import Shared
+from jkf._model.switching import DiscreteModel
 from jkf._tune.criteria import Criterion
 from jkf._tune.logs import Log
 from jkf._tune.reading import Data
@@ -64,11 +64,11 @@ def in_one_type(inputs: Inputs) -> Inputs:
         return lax.convert_element_type(leaf, dtype) if is_real else leaf
 
     criterion = inputs.criterion
-    gate, nis = jax.tree.map(real, (criterion.gate, criterion.expected_nis))
+    screen, usual = jax.tree.map(real, (criterion.screen, criterion.usual))
     return inputs._replace(
         training=converted(inputs.training),
         validation=inputs.validation and converted(inputs.validation),
-        criterion=dataclasses.replace(criterion, gate=gate, expected_nis=nis),
+        criterion=dataclasses.replace(criterion, screen=screen, usual=usual),
     )
 
 

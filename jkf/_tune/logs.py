@@ -6,8 +6,8 @@ from jax import Array
 
 from jkf._fit.objective import Series, rows_of
 from jkf._model.dtypes import Numbers
-from jkf._model.nonlinear import DiscreteModel
 from jkf._model.results import result, static
+from jkf._model.switching import DiscreteModel
 
 
 @result
@@ -63,4 +63,4 @@ class Log:
         if self.steps is None:
             return model
         steps = slice(self.steps[0]) if lead_in else slice(*self.steps)
-        return model._with(**{name: vars(model)[name][steps] for name in model.varying})
+        return model._with(**{name: model._field(name)[steps] for name in model.varying})

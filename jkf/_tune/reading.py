@@ -11,7 +11,8 @@ from jax import Array
 from jax.scipy.special import gammainc
 from jaxtyping import PyTree
 
-from jkf._inference.arguments import Arguments, read_arguments
+from jkf._inference.arguments import Arguments, read_arguments, refuse_switching
+from jkf._inference.gating import gate_limits
 from jkf._linalg.symbolic import nominal, refuse_if_symbolic
 from jkf._model import data
 from jkf._model.arrays import as_count, as_floats, concrete, one_of
@@ -19,8 +20,9 @@ from jkf._model.checks import first_index
 from jkf._model.dtypes import Numbers
 from jkf._model.labels import check_same_times
 from jkf._model.masks import masked, read_mask
-from jkf._model.nonlinear import DiscreteModel
-from jkf._tune.criteria import ESTIMATES, OF_READINGS, OF_STATES, OWN
+from jkf._model.switching import DiscreteModel
+from jkf._steps.screen import Screen
+from jkf._tune.criteria import ESTIMATES, OF_READINGS, OF_STATES, OWN, UsualNis
 from jkf._types import Numeric
 
 LossFunction: TypeAlias = Callable[..., Array]
@@ -28,6 +30,8 @@ LossFunction: TypeAlias = Callable[..., Array]
 Validation: TypeAlias = float | Numeric | tuple[Numeric, ...] | Mapping[str, Numeric]
 
 _HELD_OUT = 0.2
+_USUAL = 0.999
+"""Under Student-t noise, a NIS beyond this quantile is an outlier's."""
 
 
 class Given(NamedTuple):
@@ -152,9 +156,12 @@ def _both(flags: Numbers, others: Numbers) -> Numbers:
     return xp.logical_and(*xp.broadcast_arrays(flags, others))
 
 
-def read_data(model: DiscreteModel, given: Given, choice: Choice, gate: Numeric | None) -> Data:
+def read_data(model: DiscreteModel, given: Given, choice: Choice, screen: Screen | None) -> Data:
     mask = True if given.mask is None else given.mask
-    arguments = read_arguments(model, given.y, given.u, gate=gate, mask=mask)
+    if choice.kind == "held_out" or choice.horizon > 1:
+        cure = "Use a truth, or loss='forecast' with a horizon of 1."
+        refuse_switching(model, "loss='held_out', or a longer horizon,", cure)
+    arguments = read_arguments(model, given.y, given.u, mask=mask).under(screen)
     data.refuse_unfittable(arguments.y, arguments.observed)
     if choice.kind in OF_READINGS:
         target, known = arguments.y, arguments.observed
@@ -171,7 +178,7 @@ def read_data(model: DiscreteModel, given: Given, choice: Choice, gate: Numeric 
     if choice.kind == "held_out":
         hidden = _read_hidden(given.held_out, target.shape)
         shown, known = _both(known, ~hidden), _both(known, hidden)
-        arguments = read_arguments(model, target, arguments.u, gate=gate, mask=shown)
+        arguments = read_arguments(model, target, arguments.u, mask=shown).under(screen)
     if choice.kind == "forecast" and choice.horizon >= nominal(target.shape[-2]):
         raise ValueError(
             f"horizon must be less than the {target.shape[-2]} steps of y, but it is "
@@ -223,10 +230,12 @@ def taking_truth(loss: LossFunction, has_truth: bool) -> Callable[[PyTree, Array
     return lambda out, truth: jnp.asarray(loss(out, truth) if has_truth else loss(out))
 
 
-def expected_nis(limits: Numbers | None, sensors: int) -> Numbers:
-    """The means of chi-squared variables of 0 to `sensors` degrees, within the gate's limits."""
-    freedoms = np.arange(sensors + 1.0)
-    if limits is None:
-        return freedoms
-    half, limits = (jnp.asarray(own[1:] / 2, float) for own in (freedoms, limits))
-    return jnp.pad(2 * half * gammainc(half + 1, limits) / gammainc(half, limits), (1, 0))
+def usual_nis(screen: Screen | None, sensors: int) -> UsualNis:
+    freedoms: PyTree = np.arange(sensors + 1.0)
+    if screen is None:
+        return UsualNis(freedoms, freedoms + np.inf)
+    limits: PyTree = gate_limits(_USUAL, sensors) if screen.limits is None else screen.limits
+    half, edge = (jnp.asarray(own[1:] / 2, float) for own in (freedoms, limits))
+    return UsualNis(
+        jnp.pad(2 * half * gammainc(half + 1, edge) / gammainc(half, edge), (1, 0)), limits
+    )

@@ -12,12 +12,14 @@ from jkf._linalg import flow
 from jkf._model.fields import Fields
 from jkf._passes.problem import Problem
 from jkf._steps.gaussian import Covariance
-from jkf._steps.update import Context, Moments, compare, move
+from jkf._steps.parts import move
+from jkf._steps.records import Context, Moments
+from jkf._steps.update import compare
 from jkf._types import ABSENT
 
 
 def _of_one_series(steps_ahead: int, problem: Problem, mean: Array, cov: Array) -> Array:
-    context = Context(problem.constant, functions=problem.functions)
+    context = Context(problem.constant, functions=problem.functions, angles=problem.angles)
     rows = problem.varying._replace(R=ABSENT, variances=ABSENT)
 
     def moved(now: Moments, row: Fields) -> Moments:

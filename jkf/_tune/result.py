@@ -194,7 +194,7 @@ def result_of(task: Task, found: Found) -> TuneResult:
     guess, built, params = tuning.given._given, tuning.model(last.x), {}
     for name in tuning.given._fields.names:  # what an optimiser froze comes back bit for bit
         own = tuning.flags({part: part in (name, JOINT) for part in tuning.params})
-        params[name] = flow.select(jnp.any(movable & own), vars(built)[name], vars(guess)[name])
+        params[name] = flow.select(jnp.any(movable & own), built._field(name), guess._field(name))
 
     def history(before: Score, values: Array) -> Array:
         return jnp.concatenate([before.loss[None], fixed.in_own_units(values)])

@@ -19,9 +19,12 @@ from jkf._fit.structures import Free
 from jkf._fit.task import Early, Settings
 from jkf._fit.trainable import Build, read_build
 from jkf._inference.arguments import read_form
+from jkf._inference.gating import GateLike, read_screen
 from jkf._loop import jaxprs
+from jkf._model import data
 from jkf._model.arrays import as_count
 from jkf._model.placing import is_eager
+from jkf._model.switching import field_in
 from jkf._model.tracing import TracedFunction, traced
 from jkf._tune import driver
 from jkf._tune.criteria import Criterion
@@ -32,12 +35,12 @@ from jkf._tune.reading import (
     Given,
     LossFunction,
     Validation,
-    expected_nis,
     is_share,
     read_data,
     read_share,
     read_validation,
     taking_truth,
+    usual_nis,
 )
 from jkf._tune.result import TuneResult, conclude
 from jkf._tune.tuning import frees_the_scale
@@ -54,9 +57,10 @@ _FREE_OF_SCALE = {"mean", "predicted_mean", "innovation", "gain", "status", "fai
 @partial(jax.jit, static_argnums=(0, 1))
 def _examples(setup: Setup, independent: bool, inputs: Inputs) -> tuple[PyTree, PyTree]:
     """The arguments of a user's loss, and the numbers as an optimiser will see them."""
-    data = driver.in_one_type(inputs).training
-    log, model = driver.log_of(data), data.arguments.model
-    found = inputs.criterion.estimates(log.series.under(model))
+    inputs = driver.in_one_type(inputs)
+    log, arguments = driver.log_of(inputs.training), inputs.training.arguments
+    model = arguments.model
+    found = inputs.criterion.estimates(log.series.under(model)._replace(screen=arguments.screen))
     seen, params = (
         (found.scored, log.target),
         Build(model, setup.fields)._start(),
@@ -66,7 +70,7 @@ def _examples(setup: Setup, independent: bool, inputs: Inputs) -> tuple[PyTree, 
         return jax.tree.map(lambda leaf: leaf[(0,) * axes], tree)
 
     stacked = len(model.batch_shape) * model._is_stack
-    return first(seen, len(data.arguments.batch_shape) * independent), first(params, stacked)
+    return first(seen, len(arguments.batch_shape) * independent), first(params, stacked)
 
 
 def _reads_only_means(function: TracedFunction[Array], example: PyTree) -> bool:
@@ -83,12 +87,13 @@ def _settings(build: Build, max_steps: int, starts: int, gated: bool) -> Setting
     sizes = {
         name: sum(a.size for a in jax.tree.leaves(own)) // fits for name, own in params.items()
     }
-    is_network = sizes.get("params", 0) > _LARGEST_SURVEYED
+    of_functions = sum(size for name, size in sizes.items() if field_in(name) == "params")
+    is_network = of_functions > _LARGEST_SURVEYED
     shifts = any(part.kind == "shift" for part in fields.parts) or (
-        "params" in sizes and not is_network
+        of_functions > 0 and not is_network
     )
     kinds = SCALINGS + SHIFTS * shifts + _NUDGES * gated
-    among = sum(sizes.values()) - sizes["params"] if is_network else None
+    among = sum(sizes.values()) - of_functions if is_network else None
     # The opening jumps count as the first step.
     settings = Settings(
         as_count("max_steps", max_steps) - 1,
@@ -115,7 +120,8 @@ def tune(
     horizon: int | None = None,
     held_out: Numeric | None = None,
     mask: Numeric | None = None,
-    gate: Numeric | None = None,
+    gate: GateLike | None = None,
+    robust: Numeric | None = None,
     form: str = "joseph",
     optimizer: optax.GradientTransformation | None = None,
     batch_size: int | None = None,
@@ -141,7 +147,7 @@ def tune(
         horizon: How many steps ahead to forecast: by default, one.
         held_out: The share of steps to hide from the smoother, by default 0.2, or a mask of the
             readings to hide.
-        mask, gate: As in `filter`.
+        mask, gate, robust: As in `filter`.
         optimizer: An optax optimiser, in place of L-BFGS. It sees a dict by the names in `free`.
         patience: How many steps without a lower validation loss end the search: by default 20,
             or 100 with an `optimizer`.
@@ -156,7 +162,9 @@ def tune(
     """
     given = Given(y, u, truth, mask, weights, held_out)
     choice = Choice.read(loss, estimate, horizon, given)
-    training = read_data(model, given, choice, gate)
+    data.check_model(model)
+    screen = read_screen(gate, robust, model.sensors)
+    training = read_data(model, given, choice, screen)
     arguments, kept, others = training.arguments, None, None
     build, independent = read_build(arguments.model, free), bool(independent or model._is_stack)
     batch = () if independent else arguments.batch_shape
@@ -171,7 +179,7 @@ def tune(
         else:
             parts = read_validation(validation, given)
             try:
-                others = read_data(model, parts, choice, gate)
+                others = read_data(model, parts, choice, screen)
             except ValueError as error:
                 raise ValueError(f"In validation: {error}") from None
         usual = _PATIENCE if optimizer is None else _PATIENCE_OF_OPTIMIZERS
@@ -191,10 +199,9 @@ def tune(
     if not independent:
         training, others = (own and with_even_ends(own, choice) for own in (training, others))  # type: ignore[assignment]
 
-    nis = expected_nis(arguments.gate, model.sensors)
-    criterion = Criterion(None, arguments.gate, nis, *choice, read_form(form))  # type: ignore[arg-type]
+    criterion = Criterion(None, screen, usual_nis(screen, model.sensors), *choice, read_form(form))
     inputs = Inputs(training, others, criterion, None, read_key_for(settings, key))
-    is_open = choice.kind != "nll" and frees_the_scale(model, build._fields)
+    is_open = choice.kind != "nll" and robust is None and frees_the_scale(model, build._fields)
     setup = Setup(settings, build._fields, kept, is_open)
     if callable(loss) or optimizer is not None:
         seen, numbers = _examples.eval_shape(setup, independent, inputs)

@@ -16,9 +16,8 @@ from jkf._fit.structures import JOINT, FreeFields, Part
 from jkf._inference.likelihood import Likelihood
 from jkf._model.arrays import concrete
 from jkf._model.base import BaseModel
-from jkf._model.nonlinear import DiscreteModel
 from jkf._model.results import result
-from jkf._model.status import Status
+from jkf._model.switching import DiscreteModel, SwitchingModel, field_in
 from jkf._passes.totals import Verdict
 from jkf._tune.criteria import Criterion, Score
 from jkf._tune.logs import Log
@@ -33,6 +32,8 @@ NOISES = ("Q", "R", "N", JOINT)
 
 def frees_the_scale(model: BaseModel, fields: FreeFields) -> bool:
     """Whether the free numbers can multiply all the noise by one factor."""
+    if isinstance(model, SwitchingModel) or any(callable(getattr(model, name)) for name in "QR"):
+        return False
     parts = {part.name: part for part in fields.parts}
 
     def scales(name: str) -> bool:
@@ -82,7 +83,7 @@ class Tuning(Objective):
 
     @property
     def rescaled(self) -> np.ndarray:
-        return self.flags({name: name != "params" for name in self.params})
+        return self.flags({name: field_in(name) != "params" for name in self.params})
 
     @property
     def may_run_away(self) -> bool:
@@ -115,9 +116,7 @@ class Tuning(Objective):
         return _PULL * _ERRORS * self.pull * (jnp.sqrt(1 + distance**2) - 1)
 
     def _as_likelihood(self, value: Array, score: Score) -> Likelihood:
-        """A gate that locks out has its errors counted like any others."""
-        status = jnp.where(score.status == Status.LOCKED_OUT.value, 0, score.status)
-        return Likelihood(-value, Verdict(status, ABSENT, jnp.zeros_like(status)))
+        return Likelihood(-value, Verdict(score.status, ABSENT, jnp.zeros_like(score.status)))
 
     def likelihood_of(self, score: Score) -> Likelihood:
         return self._as_likelihood(self.in_search_units(score.loss) + self._off_scale(score), score)
