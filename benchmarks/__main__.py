@@ -8,7 +8,7 @@ import jax
 
 PARTS = (
     *("filtering", "training", "first_answers", "costs", "sizes", "solving", "studies"),
-    *("nonlinear", "accuracy"),
+    *("nonlinear", "tracking", "accuracy"),
 )
 
 jax.config.update("jax_enable_x64", True)

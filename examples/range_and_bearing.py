@@ -19,21 +19,15 @@ def sense(x, u, params):
     return jnp.array([jnp.hypot(x[0], x[1]), jnp.arctan2(x[1], x[0])])
 
 
-def residual(y, expected):
-    difference = y - expected
-    return difference.at[1].set((difference[1] + jnp.pi) % (2 * jnp.pi) - jnp.pi)
-
-
 prior = {"m0": [-100, 10, 0, -0.3], "P0": [4, 4, 0.01, 0.01]}
-radar = jkf.NonlinearModel(move, sense, motion.Q, R=[1.0, 0.03**2], residual=residual, **prior)
+radar = jkf.NonlinearModel(move, sense, motion.Q, R=[1.0, 0.03**2], measurement_angles=[1], **prior)
 states, y = jkf.simulate(jax.random.key(0), radar, steps=80, runs=100)
-y = y.at[..., 1].set(np.angle(np.exp(1j * y[..., 1])))  # a real sensor reads within ±π
 
 errors = {}
 for name, model in {
     "extended": radar,
     "unscented": radar.replace(method="unscented"),
-    "extended, without the residual": radar.replace(residual=None),
+    "extended, with no angle declared": radar.replace(measurement_angles=[]),
 }.items():
     errors[name] = np.sqrt(np.mean((jkf.filter(model, y, keep="mean").mean - states)[..., :2] ** 2))
     print(f"{name}: position error {errors[name]:.2f}")

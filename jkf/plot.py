@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 __all__ = ["comparison", "consistency", "errors", "estimates", "gains", "history", "poles", "track"]
 
 
-_FAR_APART = 20
+_FAR_APART = 10
 
 
 def _pyplot() -> ModuleType:

@@ -94,3 +94,20 @@ def test_lorenz(run, monkeypatch):
     for kind in ("filter", "smoother"):
         for name in ("trained on the truth", "on the likelihood alone"):
             assert scores[name, kind] < scores["no network", kind] - 2
+
+
+@pytest.mark.optimized
+@pytest.mark.slow
+def test_robot(run):
+    scores = run("robot")["scores"]
+    for number in (4, 5):
+        tuned, published = (np.array(scores[number, name]) for name in ("tuned", "published"))
+        assert (tuned[:2] < 0.95 * published[:2]).all() and tuned[2] > published[2] + 0.4
+
+
+@pytest.mark.optimized
+@pytest.mark.slow
+def test_manoeuvres(run, monkeypatch):
+    monkeypatch.setenv("RUNS", "200")
+    plain, gated, robust, switching = run("manoeuvres")["errors"].values()
+    assert switching < robust and max(gated, robust) < plain / 2

@@ -55,9 +55,9 @@ class UpdateResult(Deferred):
     """Of this measurement, given the earlier ones."""
     status: Int[Array, "*batch"]
     """Of this update alone."""
-    rejected_sensors: Bool[Array, "*batch sensors"] | None = None
-    weight: Float[Array, "*batch sensors"] | None = None
-    mode_probability: Float[Array, "*batch modes"] | None = None
+    rejected_sensors: Bool[Array, "*batch sensors"] | None
+    weight: Float[Array, "*batch sensors"] | None
+    mode_probability: Float[Array, "*batch modes"] | None
 
 
 _SEEN = tuple(name for name in PER_STEP if name in UpdateResult.__annotations__)

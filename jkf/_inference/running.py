@@ -122,8 +122,8 @@ def first_try(arguments: Arguments, dtype: np.dtype, may_regress: bool) -> First
     """The shortcuts that are likely to do, for one series at hand."""
     if arguments.state is not None or arguments.gain is not None:
         return None
-    structure = structure_of(arguments)
-    if not isinstance(arguments.model, Model):
+    structure, screen = structure_of(arguments), arguments.screen
+    if not isinstance(arguments.model, Model) or not (screen is None or screen.is_plain_gate):
         return None
     return plans.first_try(structure, may_regress, _cancels_few_digits(arguments.model, dtype))
 

@@ -63,7 +63,7 @@ class State(Deferred):
     _diffuse: _DiffuseMean | None
     _lingering: Lingering
     form: str = static()
-    _modes: Modes = ABSENT
+    _modes: Modes
 
     @staticmethod
     def _of(

@@ -94,7 +94,7 @@ def _packing(
 
 
 class Deferred:
-    """A dataclass that a `Packing` can make."""
+    """A dataclass that a `Packing` can make. A field's default would hide its value."""
 
     if not TYPE_CHECKING:
 

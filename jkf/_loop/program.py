@@ -4,7 +4,8 @@ Nothing is batched or differentiated until the whole stack is known. One plan th
 """
 
 import enum
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
 
@@ -78,6 +79,20 @@ class Sharing(NamedTuple):
 
     axis: int
     lanes: Lanes
+
+
+@contextmanager
+def _naming_the_cure() -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if "while_loop" not in str(error):
+            raise
+        raise ValueError(
+            "This gradient cannot pass through a while loop in the model's functions, or in their "
+            "Jacobians. Give diffrax.diffeqsolve adjoint=diffrax.DirectAdjoint(), or use "
+            "jkf.integrate, or a loop of fixed length."
+        ) from error
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -193,6 +208,7 @@ class Program:
             case Tangent(moving):
                 return jax.jvp(of_moving(moving), [arrays[i] for i in moving], arrays[count:])[1]
             case Cotangent(moving):
-                pull_back = jax.vjp(of_moving(moving), *(arrays[i] for i in moving))[1]
-                return list(map(jnp.asarray, pull_back(arrays[count:])))
+                with _naming_the_cure():
+                    pull_back = jax.vjp(of_moving(moving), *(arrays[i] for i in moving))[1]
+                    return list(map(jnp.asarray, pull_back(arrays[count:])))
         return inner.run(plan, inputs, sharing)

@@ -2,8 +2,8 @@
 
 A step finds the mode of log w given the reading, with the state integrated out, and then updates
 as if R / w were known. That is the fixed point of the variational filter of Piché, Särkkä and
-Hartikainen (2012). The likelihood integrates over w by Laplace's method, in a form that is exact
-both where the state is known and where it is far less certain than the sensor.
+Hartikainen (2012). The likelihood integrates over w as if its distribution were a gamma about
+that mode. That is exact where the state is known, and where it is far less sure than the sensor.
 """
 
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from jkf._linalg import flow
 from jkf._linalg.factor import ldl, reciprocal
-from jkf._linalg.products import diagonal, mm, mv, outer, zero_outside
+from jkf._linalg.products import diagonal, mv, outer, zero_outside
 from jkf._model.fields import Fields
 from jkf._steps.screen import Screen
 from jkf._types import Index, Scalar, SensorMask, SensorMatrix, SensorVector
@@ -71,11 +71,10 @@ def weigh(
         weights, scales = before[0], _scales(screen, before[0])
         scaled = noise * outer(scales, scales)
         precision = ldl(spread + scaled).inverse()
-        pull, share = mv(precision, innovation), mm(scaled, precision)
-        expected = jnp.maximum(screen.totals(diagonal(share)), 0)
+        pull = mv(precision, innovation)
+        informative = jnp.maximum(screen.totals(jnp.sum(scaled * precision, axis=1)), 0)
         squares = jnp.maximum(screen.totals(pull * mv(scaled, pull)), 0) / weights
-        informative = jnp.maximum(screen.totals(jnp.sum(share * share.T, axis=1)), 0)
-        return (freedom + expected) / (freedom + squares), informative
+        return (freedom + informative) / (freedom + squares), informative
 
     # From a weight of 1, a wide prior would explain away even a gross outlier.
     total = spread + noise

@@ -59,7 +59,7 @@ def enumerated(specs, transition, prior, y):
 
 
 def student_weight(spread, noise, innovation, freedom):
-    """One reading's weight, and what Laplace's method adds to its Gaussian log-likelihood."""
+    """One reading's weight, and what integrating over it adds to its Gaussian log-likelihood."""
     count = len(innovation)
     weight = (freedom + count) / (freedom + np.sum(innovation**2 / np.diag(spread + noise)))
     for _ in range(4):
@@ -67,7 +67,7 @@ def student_weight(spread, noise, innovation, freedom):
         share, residual = noise / weight @ precision, noise / weight @ precision @ innovation
         squares = residual @ np.linalg.solve(noise, residual)
         weight = (freedom + np.trace(share)) / (freedom + squares)
-    a, b = freedom / 2, (freedom + np.trace(share @ share)) / 2
+    a, b = freedom / 2, (freedom + np.trace(share)) / 2
     constant = gammaln(b) - gammaln(a) + a * np.log(a) - b * np.log(b) + b - a
     return weight, constant + a * (np.log(weight) - weight + 1)
 

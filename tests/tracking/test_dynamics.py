@@ -33,6 +33,11 @@ def by_diffrax(**options):
     return f
 
 
+def likelihood(stiffness, f):
+    model = jkf.NonlinearModel(f, lambda x, *_: x[0], 0.1, 1.0, P0=np.eye(2), params=stiffness)
+    return jkf.log_likelihood(model, Y, STEPS)
+
+
 def exact_likelihood(stiffness):
     f = np.array([scipy.linalg.expm(stiffness * A * dt) for dt in STEPS])
     spec = {"F": f, "H": np.eye(1, 2), "Q": 0.1 * np.eye(2), "R": np.eye(1), "P0": np.eye(2)}
@@ -46,19 +51,23 @@ def exact_likelihood(stiffness):
         jkf.integrate(spring, lambda u: u[0], substeps=16),
         *(
             pytest.param(f, marks=pytest.mark.slow)
-            for f in (by_odeint, by_diffrax(), by_diffrax(adjoint=diffrax.DirectAdjoint()))
+            for f in (by_odeint, by_diffrax(adjoint=diffrax.DirectAdjoint()))
         ),
     ],
-    ids=["integrate", "odeint", "diffrax", "direct"],
+    ids=["integrate", "odeint", "diffrax"],
 )
 def test_uneven_steps_against_the_matrix_exponential(f):
-    def likelihood(stiffness):
-        model = jkf.NonlinearModel(f, lambda x, *_: x[0], 0.1, 1.0, P0=np.eye(2), params=stiffness)
-        return jkf.log_likelihood(model, Y, STEPS)
-
-    value, slope = jax.value_and_grad(likelihood)(1.0)
+    value, slope = jax.value_and_grad(likelihood)(1.0, f)
     close(value, exact_likelihood(1.0), 1e-6)
     close(slope, by_differences(exact_likelihood, 1.0), 1e-6)
+
+
+@pytest.mark.lenient
+@pytest.mark.slow
+def test_the_default_adjoint_of_diffrax_filters_and_its_gradient_names_the_cure():
+    close(likelihood(1.0, by_diffrax()), exact_likelihood(1.0), 1e-6)
+    with pytest.raises(ValueError, match="DirectAdjoint"):
+        jax.grad(likelihood)(1.0, by_diffrax())
 
 
 def test_integrate_refuses():

@@ -89,8 +89,8 @@ def test_draws_have_the_noise_of_their_state():
     model = robot(m0=[3.0, 0.0, 1.0], P0=0.0)
     x, y = jkf.simulate(KEY, model, 2, U[:2], runs=40_000)
     along = loading(np.array([3.0, 0, 1]))
-    close(np.cov(x[:, 1].T), along @ Q @ along.T, 2e-3)
-    close(np.var(y[:, 0], axis=0), [0.19, 0.2, 0.02], 5e-3)
+    close(np.cov(x[:, 1].T), along @ Q @ along.T, 4 * (2 / 40_000) ** 0.5)
+    close(np.var(y[:, 0], axis=0), [0.19, 0.2, 0.02], 4 * (2 / 40_000) ** 0.5)
 
 
 @pytest.mark.parametrize(

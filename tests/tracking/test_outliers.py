@@ -1,9 +1,11 @@
 """Gates by group and with patience, and Student-t noise."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.optimize import minimize
 
 import jkf
 from tests import reference
@@ -107,28 +109,21 @@ def test_the_gradient_in_an_outlier_is_smooth_and_fades(run):
     assert abs(slopes[2]) < 1e-6 < 0.1 < slopes[0]
 
 
-def position_error(study):
-    return float(np.sqrt(np.mean(study.rmse[10:, :2] ** 2)))
-
-
 @pytest.mark.slow
 @pytest.mark.optimized
 @pytest.mark.filterwarnings("ignore:LOCKED_OUT")
 def test_weights_beat_the_best_gate_and_cost_little_on_clean_data():
-    def heavy(key):
-        x = jkf.simulate(key, TRACKER, 100)[0]
-        return x, x[:, :2] + jax.random.t(jax.random.fold_in(key, 9), 3.0, (100, 2))
+    x, clean = jkf.simulate(KEY, TRACKER, 100, runs=500)
+    heavy = x[..., :2] + np.random.default_rng(0).standard_t(3, clean.shape)
 
-    gates = [
-        jkf.Candidate(TRACKER, gate=p) for p in (0.99, 0.999, 1 - 1e-4, 1 - 1e-6, 1 - 1e-9, 1.0)
-    ]
-    robust = jkf.Candidate(TRACKER, robust=4.0)
-    errors = list(
-        map(position_error, jkf.monte_carlo(KEY, [robust, *gates], 100, 500, truth=heavy))
-    )
-    assert errors[0] < 0.97 * min(errors[1:])
-    clean = list(map(position_error, jkf.monte_carlo(KEY, [robust, TRACKER], 100, 500)))
-    assert clean[1] < clean[0] < 1.05 * clean[1]
+    def error(y, **options):
+        return np.sqrt(
+            np.mean((jkf.filter(TRACKER, y, keep="mean", **options).mean - x)[..., :2] ** 2)
+        )
+
+    gates = [error(heavy, gate=1 - chance) for chance in (*10.0 ** -np.arange(2, 13), 0.0)]
+    assert error(heavy, robust=4.0) < 0.97 * min(gates)
+    assert error(clean, gate=1.0) < error(clean, robust=4.0) < 1.05 * error(clean, gate=1.0)
 
 
 @pytest.mark.slow
@@ -142,7 +137,19 @@ def test_fit_and_tune_see_through_outliers(options):
         y[1:] += 40 * rng.choice([-1, 0, 1], (3999, 1), p=[0.02, 0.96, 0.02])
     guess = level.replace(Q=1.0, R=3.0)
     fit = jkf.fit(guess, y, **options)
-    close([fit.model.Q.item() / 0.3, fit.model.R.item()], [1, 1], 0.12)
+    found = [fit.model.Q.item(), fit.model.R.item()]
+    if "robust" in options:
+
+        def cost(logs):
+            return -jkf.log_likelihood(
+                level.replace(Q=jnp.exp(logs[0]), R=jnp.exp(logs[1])), y, **options
+            )
+
+        close(found, np.exp(minimize(jax.jit(cost), [0.0, 0.0], method="Nelder-Mead").x), 1e-3)
+        close(np.log(found / np.array([0.3, 1])), [np.log(1.2)] * 2, 0.6)  # the manual's bias
+    else:
+        clean = jkf.fit(guess, np.where(np.abs(y - x) < 20, y, np.nan)).model
+        close(found, [clean.Q.item(), clean.R.item()], 0.01)
     tuned = jkf.tune(guess, y, truth=x, **options)
     close(tuned.loss, np.mean((jkf.filter(tuned.model, y, **options).mean - x) ** 2), 1e-9)
     assert tuned.loss < 1.01 * np.mean((jkf.filter(level, y, **options).mean - x) ** 2)

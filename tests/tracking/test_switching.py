@@ -59,13 +59,17 @@ def test_the_smoother_is_exact_where_the_first_mode_fixes_the_rest(y):
         close(getattr(out, name), wanted, 1e-9)
 
 
-def test_the_smoother_is_near_the_sum_over_all_sequences():
-    y = np.array([0.1, -0.4, 0.3, 0.2, 4.0, 9.5, 14.0])[:, None]
-    out, exact = jkf.smooth(BANK, y), enumerated(SPECS, TRANSITION, PRIOR, y)
-    deviations = np.sqrt(np.einsum("tii->ti", exact.cov))
-    assert np.abs((out.mean - exact.mean) / deviations).max() < 0.3
-    assert np.abs(np.sqrt(np.einsum("tii->ti", out.cov)) / deviations - 1).max() < 0.25
-    assert np.abs(out.mode_probability - exact.mode_probability).max() < 0.15
+@pytest.mark.slow
+def test_the_smoother_is_as_near_the_sum_over_all_sequences_as_the_manual_says():
+    y = np.array(jkf.simulate(KEY, BANK, 7, runs=40)[1])
+    out, each = jkf.smooth(BANK, y), [enumerated(SPECS, TRANSITION, PRIOR, own) for own in y]
+    mean, cov, chances = (
+        np.array([vars(own)[name] for own in each]) for name in ("mean", "cov", "mode_probability")
+    )
+    deviations = np.sqrt(np.einsum("rtii->rti", cov))
+    assert np.mean(np.abs(out.mean - mean) / deviations) < 0.15
+    assert 1 < np.mean(np.sqrt(np.einsum("rtii->rti", out.cov)) / deviations) < 1.2
+    assert np.mean(np.abs(out.mode_probability - chances)) < 0.07
 
 
 @pytest.mark.slow
@@ -106,7 +110,7 @@ def test_equal_modes_are_one_model_under_any_screen(y):
         close(getattr(out, name), getattr(wanted, name), 1e-7)
 
 
-def test_online_steps_and_forecasts(y):
+def test_online_steps(y):
     state, out = jkf.init(BANK), jkf.filter(BANK, y)
     for t in range(4):
         state, seen = jkf.update(BANK, state, y[t])
@@ -153,14 +157,18 @@ def test_draws_follow_the_chain():
 @pytest.mark.slow
 @pytest.mark.optimized
 def test_fit_and_tune_find_the_transition_and_the_noise():
-    x, y = jkf.simulate(KEY, BANK, 200, runs=100)
-    guess = BANK.replace(transition=np.full((2, 2), 0.5), modes=[MODES[0], MODES[1].replace(R=5.0)])
+    """Without memory in the state the filter is exact, and so the fit has no bias."""
+    modes = [
+        jkf.Model(F=0.0, H=1.0, Q=1.0, R=r, state_offset=m, m0=m, P0=1.0)
+        for m, r in ((0.0, 1.0), (4.0, 2.0))
+    ]
+    x, y = jkf.simulate(KEY, BANK.replace(modes=modes), 100, runs=100)
+    guess = jkf.SwitchingModel([modes[0], modes[1].replace(R=5.0)], np.full((2, 2), 0.5), PRIOR)
     fit = jkf.fit(guess, y, free=("transition", "modes[1].R"))
-    close(fit.model.transition, TRANSITION, 0.04)
-    close(fit.model.modes[1].R, [[2.0]], 0.15)
-    assert (
-        0 < fit.standard_errors["transition"].max() < 0.03 and "modes[1].R[0, 0]" in fit.summary()
-    )
+    for name, true in (("transition", TRANSITION), ("modes[1].R", 2.0)):
+        errors = fit.standard_errors[name]
+        assert (np.abs(fit.params[name] - true) < 3 * errors).all() and (errors < 0.1 * true).all()
+    assert "modes[1].R[0, 0]" in fit.summary()
     tuned = jkf.tune(guess, y[:20], truth=x[:20], free="transition")
     assert tuned.converged and tuned.loss < 0.97 * tuned.history[0]
 

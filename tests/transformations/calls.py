@@ -9,7 +9,7 @@ import numpy as np
 
 import jkf
 from jkf._passes.simulation import standard_normals
-from tests.transformations.kinds import KINDS, LINEAR, NONLINEAR, SERIES, STEPS, Case
+from tests.transformations.kinds import KINDS, LINEAR, NONLINEAR, SERIES, STEPS, TRACKING, Case
 from tests.transformations.oracle import continuous
 
 ALL = range(STEPS)
@@ -65,6 +65,13 @@ def smoothed(out):
 def gated(given):
     outlier = 1000.0 * (np.arange(STEPS) == 2)[:, None] * np.ones(given.y.shape)
     return filtered(Given(given.case, given.build, given.y + outlier).to(jkf.filter, gate=1 - 1e-9))
+
+
+def grouped(given):
+    outlier = 1000.0 * np.outer(np.arange(STEPS) == 1, [1, 0])
+    y = given.y + np.broadcast_to(outlier, given.y.shape)
+    gate = jkf.Gate(1 - 1e-9, groups=[[0], [1]], patience=2)
+    return filtered(Given(given.case, given.build, y).to(jkf.filter, gate=gate))
 
 
 def gain_for(y):
@@ -134,7 +141,21 @@ _OF_DRAWS = 1e-5
 OfModel = partial(Call, has_form=False, has_data=False)
 
 CALLS = {
-    "filter": Call(lambda g: filtered(g.to(jkf.filter)), lambda s: filtered(s.given(ALL))),
+    "filter": Call(
+        lambda g: filtered(g.to(jkf.filter)),
+        lambda s: filtered(s.given(ALL)),
+        kinds=KINDS + TRACKING,
+    ),
+    "grouped": Call(
+        grouped,
+        lambda s: filtered(s.without(1, 0).given(ALL)),
+        kinds=("plain", "per_step", "extended"),
+    ),
+    "robust": Call(
+        lambda g: smoothed(g.to(jkf.smooth, robust=4.0)),
+        lambda s: s.under_student_noise(4.0),
+        kinds=("plain", "stationary"),
+    ),
     "gated": Call(gated, lambda s: filtered(s.given([0, 1, 3]))),
     "fixed_gain": Call(
         lambda g: moments(g.to(jkf.filter, gain=gain_for(g.y))),
@@ -142,16 +163,22 @@ CALLS = {
         _NEEDS_LINEAR | _NEEDS_PRIOR,
     ),
     "resumed": Call(resumed, lambda s: filtered(s.given(ALL))),
-    "online": Call(online, lambda s: moments(s.given([0, 1]), 1)),
+    "online": Call(online, lambda s: moments(s.given([0, 1]), 1), kinds=KINDS + TRACKING),
     "log_likelihood": Call(
-        lambda g: [g.to(jkf.log_likelihood)], lambda s: [s.given(ALL).log_likelihood]
+        lambda g: [g.to(jkf.log_likelihood)],
+        lambda s: [s.given(ALL).log_likelihood],
+        kinds=KINDS + TRACKING,
     ),
     "forecast": Call(forecast, lambda s: moments(s.given([0, 1]))),
     "diagnose": Call(
         lambda g: [g.to(jkf.diagnose, lags=1).standardized[..., -1, :]],
         lambda s: [s.last_standardized()],
     ),
-    "smooth": Call(lambda g: smoothed(g.to(jkf.smooth)), lambda s: smoothed(s.given(ALL))),
+    "smooth": Call(
+        lambda g: smoothed(g.to(jkf.smooth)),
+        lambda s: smoothed(s.smoothed()),
+        kinds=KINDS + TRACKING,
+    ),
     "lag": Call(
         lambda g: moments(g.to(jkf.smooth, lag=1), 1), lambda s: moments(s.given([0, 1, 2]), 1)
     ),

@@ -16,6 +16,10 @@ STEPS = 4
 LINEAR = ("plain", "per_step", "stationary", "diffuse", "singular", "many_sensors")
 NONLINEAR = ("extended", "unscented")
 KINDS = LINEAR + NONLINEAR
+TRACKING = ("iterated", "switching")
+"""The first also has G and R as functions, and angles. The second alternates between two modes, so
+that two linear models give its exact answer."""
+CYCLE, FIRST_MODE = [[0.0, 1.0], [1.0, 0.0]], [0.6, 0.4]
 
 SERIES = {"none": (), "data": (3,), "models": (3,), "shared_gains": (96,)}
 """Gains are shared from 32 series on, and each of three devices must have as many."""
@@ -29,6 +33,18 @@ def transition(x, u, params):
 
 def measurement(x, u, params):
     return params["H"] @ x + 0.1 * x**2
+
+
+def loading(x, u, params):
+    return np.eye(2) + 0.2 * x[:, None] * params["F"]
+
+
+def sensor_noise(x, u, params):
+    return params["R"] * (1 + x[0] ** 2)
+
+
+def modes(spec):
+    return [spec, spec | {"F": -spec["F"].T, "Q": 3 * spec["Q"], "R": 0.5 * spec["R"]}]
 
 
 @cache
@@ -98,6 +114,17 @@ class Case:
         }
 
     def model(self, spec):
+        if self.kind == "switching":
+            return jkf.SwitchingModel(list(map(build, modes(spec))), CYCLE, FIRST_MODE)
+        if self.kind == "iterated":
+            return jkf.NonlinearModel(
+                *(transition, measurement, spec["Q"], sensor_noise, spec["m0"], spec["P0"]),
+                params={name: spec[name] for name in "FHR"},
+                G=loading,
+                state_angles=[0],
+                measurement_angles=[1],
+                iterations=2,
+            )
         if self.kind in NONLINEAR:
             params = {name: spec[name] for name in "FH"}
             noises = {name: spec[name] for name in ("Q", "R", "m0", "P0")}

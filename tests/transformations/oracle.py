@@ -1,6 +1,6 @@
 """What each call should return for one series, from NumPy, SciPy and `tests.reference`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,7 +8,18 @@ import scipy.linalg
 
 from tests import reference
 from tests.cases import NAN
-from tests.transformations.kinds import NONLINEAR, STEPS, measurement, transition
+from tests.tracking.oracles import enumerated, under_student_noise
+from tests.transformations.kinds import (
+    CYCLE,
+    FIRST_MODE,
+    NONLINEAR,
+    STEPS,
+    loading,
+    measurement,
+    modes,
+    sensor_noise,
+    transition,
+)
 
 
 def _line(kind, g, mean, cov):
@@ -37,7 +48,32 @@ def _linearized(kind, spec, y):
         F, c, scatter = _line(kind, lambda x: transition(x, None, spec), now.mean[0], now.cov[0])
         rows.append(sensors | {"F": F, "state_offset": c, "Q": spec["Q"] + scatter})
         mean, cov = F @ now.mean[0] + c, F @ now.cov[0] @ F.T + rows[-1]["Q"]
+    return _tables(spec, rows)
+
+
+def _about(spec, sensed, moved, noise_at):
+    """One step of the iterated kind, with `h` and `f` linearised about those points."""
+    H, d, _ = _line("extended", lambda x: measurement(x, None, spec), sensed, None)
+    F, c, _ = _line("extended", lambda x: transition(x, None, spec), moved, None)
+    noises = {"G": loading(moved, None, spec), "R": sensor_noise(noise_at, None, spec)}
+    return {"H": H, "measurement_offset": d, "F": F, "state_offset": c} | noises
+
+
+def _tables(spec, rows):
     return spec | {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def _iterated(spec, y):
+    now, rows = spec, []
+    for reading in y:
+        first = points = (now["m0"],) * 2
+        for _ in range(2):
+            out = reference.kalman_filter(now | _about(spec, points[1], *first), reading[None])
+            points = points[1], out.mean[0]
+        rows.append(_about(spec, *points, now["m0"]))
+        out = reference.kalman_filter(now | rows[-1], reading[None])
+        now = spec | {"m0": out.next_mean, "P0": out.next_cov}
+    return _tables(spec, rows)
 
 
 def _flat_in_first_state(spec, y, u):
@@ -83,9 +119,31 @@ class Series:
         y = np.where(np.isin(np.arange(STEPS), steps)[:, None], self.y, NAN)
         if self.kind == "diffuse":
             return _flat_in_first_state(self.spec, y, self.u)
+        if self.kind == "switching":
+            return enumerated(modes(self.spec), CYCLE, FIRST_MODE, y)
         return reference.conditioned(self.linear(y), y, self.u)
 
+    def smoothed(self):
+        first = self.given(range(STEPS))
+        if self.kind != "iterated":
+            return first
+        spec = _tables(self.spec, [_about(self.spec, x, x, x) for x in first.mean])
+        again = reference.conditioned(spec, self.y)
+        return SimpleNamespace(**vars(again) | {"log_likelihood": first.log_likelihood})
+
+    def under_student_noise(self, freedom):
+        spec, correction = under_student_noise(self.spec, self.y, freedom)
+        out = reference.conditioned(spec, self.y)
+        return [out.mean, out.cov, out.log_likelihood + correction]
+
+    def without(self, step, sensor):
+        y = self.y.copy()
+        y[step, sensor] = NAN
+        return replace(self, y=y)
+
     def linear(self, y):
+        if self.kind == "iterated":
+            return _iterated(self.spec, y)
         return _linearized(self.kind, self.spec, y) if self.kind in NONLINEAR else self.spec
 
     def last_standardized(self):

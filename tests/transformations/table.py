@@ -144,6 +144,7 @@ def _holders(rows, strength, first):
 _COSTS = (
     {"hessian": 5, "grad": 2.5, "jvp": 1.8, "diffuse": 2.2, "shared_gains": 2, "sqrt": 1.2}
     | dict.fromkeys(("parallel", "lag", "sample_posterior", "resumed", "covariance_at"), 2)
+    | dict.fromkeys(("grouped", "robust", "iterated", "switching"), 2)
     | dict.fromkeys(("many_sensors", "unscented", "shard_map", "in_shardings"), 1.4)
 )
 """By how much each level lengthens a cell's compilation. A sample keeps the costly ones apart."""
@@ -173,9 +174,9 @@ def covering(strength, seed=0):
 
 
 GROUPS = {
-    "filters": ("filter", "gated", "fixed_gain"),
+    "filters": ("filter", "gated", "grouped", "fixed_gain"),
     "steps": ("resumed", "online", "forecast"),
-    "smoothers": ("smooth", "lag", "parallel"),
+    "smoothers": ("smooth", "robust", "lag", "parallel"),
     "likelihood": ("log_likelihood", "diagnose", "sample_posterior", "simulate"),
     "systems": (
         "gain_schedule",
