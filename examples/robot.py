@@ -59,7 +59,7 @@ print(tuned.summary())
 print({name: np.abs(own).round(3).tolist() for name, own in tuned.model.params.items()})
 
 scores = {}
-figure, panels = plt.subplots(1, 2, figsize=(10, 4.5), layout="constrained")
+figure, panels = plt.subplots(2, figsize=(9, 5), layout="constrained")
 for ax, (number, (y, u, poses)) in zip(panels, runs.items(), strict=True):
     for name, model in {"published": published, "tuned": tuned.model}.items():
         out = jkf.filter(model, y, u)

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jkf._fit.arithmetic import arithmetic_of
 from jkf._fit.batches import Request
 from jkf._fit.result import FitResult
+from jkf._inference.arguments import Arguments
 from jkf._inference.filtering import FilterResult, run_filter
 from jkf._model.placing import is_eager
 from jkf._model.status import Status, report
@@ -29,44 +30,49 @@ class _Round(NamedTuple):
     kept: Array
 
 
+def _filtered(fit: FitResult, given: Arguments) -> FilterResult:
+    arguments = given._replace(model=lax.stop_gradient(fit.model))
+    return run_filter(arguments, fit._objective.form, ("rejected_sensors",))
+
+
+def _without_rejected(
+    solve: Callable[[Request], FitResult], request: Request, screen: Screen, is_now: bool
+) -> FitResult:
+    given, xp = request.arguments._replace(gaps=None), np if is_now else jnp
+    y = xp.broadcast_to(given.y, given.batch_shape + given.y.shape[-2:])
+    observed = ~xp.isnan(y) if given.observed is None else xp.broadcast_to(given.observed, y.shape)
+    y, fits = xp.where(observed, y, 0), []
+
+    def fit_to(kept: Array) -> FitResult:
+        return solve(request._replace(arguments=given._replace(y=y, observed=kept)))
+
+    def again(last: _Round) -> _Round:
+        fits.append(fit_to(last.kept))
+        rejected = xp.asarray(_filtered(fits[-1], given.under(screen)).rejected_sensors)
+        return _Round(last.number + 1, last.kept, observed & ~rejected)
+
+    def has_changed(last: _Round) -> Array:
+        return (last.number < _MOST_ROUNDS) & xp.any(last.used != last.kept)
+
+    start = _Round(xp.int32(0), ~observed, observed)
+    last = arithmetic_of(observed).while_loop(has_changed, again, start)
+    return fits[-1] if is_now else fit_to(last.used)
+
+
 def screened_fit(
     solve: Callable[[Request], FitResult], request: Request, screen: Screen | None, is_now: bool
 ) -> FitResult:
     """`solve` fits to a request. `is_now` says that nothing in it is traced."""
     if screen is None:
         return solve(request)
-    given = request.arguments._replace(gaps=None)
-
-    def filtered(fit: FitResult) -> FilterResult:
-        arguments = given._replace(model=lax.stop_gradient(fit.model), screen=screen)
-        return run_filter(arguments, fit._objective.form, ("rejected_sensors",))
-
+    given = request.arguments.under(screen)
+    is_now &= is_eager(given)
     if screen.limits is None:
         fit = solve(request)
     else:
-        xp = np if (is_now := is_now and is_eager((given, screen))) else jnp
-        y = xp.broadcast_to(given.y, given.batch_shape + given.y.shape[-2:])
-        observed = (
-            ~xp.isnan(y) if given.observed is None else xp.broadcast_to(given.observed, y.shape)
-        )
-        y, fits = xp.where(observed, y, 0), []
-
-        def fit_to(kept: Array) -> FitResult:
-            return solve(request._replace(arguments=given._replace(y=y, observed=kept)))
-
-        def again(last: _Round) -> _Round:
-            fits.append(fit_to(last.kept))
-            rejected = xp.asarray(filtered(fits[-1]).rejected_sensors)
-            return _Round(last.number + 1, last.kept, observed & ~rejected)
-
-        def has_changed(last: _Round) -> Array:
-            return (last.number < _MOST_ROUNDS) & xp.any(last.used != last.kept)
-
-        start = _Round(xp.int32(0), ~observed, observed)
-        last = arithmetic_of(observed).while_loop(has_changed, again, start)
-        fit = fits[-1] if is_now else fit_to(last.used)
-    if is_eager(fit):
-        out = filtered(fit)
+        fit = _without_rejected(solve, request, screen, is_now)
+    if is_now:
+        out = _filtered(fit, given)
         locked = np.asarray(out.status) == Status.LOCKED_OUT
         report(locked * Status.LOCKED_OUT.value, out.failed_step)
     return fit

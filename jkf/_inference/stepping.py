@@ -67,8 +67,8 @@ class _Kind(NamedTuple):
     def blank(self) -> PyTree:
         return jax.tree.unflatten(self.tree, map(blank, self.types))
 
-    def in_type(self, dtype: np.dtype) -> "_Kind":
-        own = [(shape, dtype if old.kind == "f" else old, False) for shape, old, _ in self.types]
+    def in_type(self, dtype: np.dtype, kinds: str = "f") -> "_Kind":
+        own = [(shape, dtype if old.kind in kinds else old, False) for shape, old, _ in self.types]
         return self._replace(types=tuple(own))
 
 
@@ -89,13 +89,9 @@ def _translation(kind: _Kind, call: _Call) -> _Translation | None:
         return None
     # In the step's own float type, one translation serves whatever the arguments came in.
     dtype = common_dtype(jax.tree.leaves((model, call.state.like, reading.y, reading.u)))
-    numbers, observed = reading._replace(observed=None), reading.observed
-    reading = jax.tree.map(lambda own: blank((own.shape, dtype, False)), numbers)
-    leaves, tree = jax.tree.flatten(reading._replace(observed=observed))
-    plain = kind.in_type(dtype), call._replace(reading=_Kind(tree, tuple(map(type_of, leaves))))
+    plain = kind.in_type(dtype), call._replace(reading=call.reading.in_type(dtype, "fiu"))
     if plain != (kind, call):
         return _translation(*plain)
-    reading = call.reading.blank()
     try:
         return _translate(call.step, model, call.state, reading)
     except Untranslatable:

@@ -57,6 +57,10 @@ def attempt(
     return None
 
 
+def _in_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
 def while_unchanged(compute: Callable[..., T]) -> Callable[..., T]:
     """Remember `compute(function, *settings)` while nothing that the function reads changes."""
 
@@ -67,7 +71,7 @@ def while_unchanged(compute: Callable[..., T]) -> Callable[..., T]:
     def current(function: Function, *settings: Hashable) -> T:
         if (state := snapshot(function)) is None:
             return compute(function, *settings)
-        modes = jax.enable_x64.value, jax.default_matmul_precision.value
+        modes = jax.enable_x64.value, jax.default_matmul_precision.value, _in_shard_map()
         return remembered(Itself(function), (state, modes), *settings)
 
     return current
@@ -86,7 +90,9 @@ def fix(
     except Exception as error:
         if not (weak and any(traces)):
             raise ValueError(_explain(function, name, signature, dtype, error)) from error
-    return joined(function, list(filter(None, traces)), None if follows and weak else dtype)
+    # In `shard_map` a leaf comes to vary over the devices, which the trace of a constant does not.
+    compiled_in = (follows and weak) or _in_shard_map()
+    return joined(function, list(filter(None, traces)), None if compiled_in else dtype)
 
 
 def _explain(

@@ -133,7 +133,7 @@ def save(path: str | os.PathLike[str], model: Model | ContinuousModel) -> None:
     if kind not in _KINDS:
         raise ValueError(
             f"save(path, model) takes a Model or ContinuousModel, not a {kind}. "
-            "A model with functions cannot be stored without pickle: store its arrays."
+            "Store its arrays, or each of its linear modes: functions would need pickle."
         )
     fields = {name: concrete(as_array(name, a)) for name, a in model._in_full()._arrays().items()}
     if any(value is None for value in fields.values()):

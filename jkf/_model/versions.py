@@ -60,7 +60,7 @@ class Versions(Program[Array]):
 def joined(
     function: Callable[..., object], traces: list[TracedFunction[Array]], dtype: np.dtype | None
 ) -> TracedFunction[Array]:
-    """`dtype` is the model's, or None if it follows the data's."""
+    """`dtype` is the model's, or None to compile in all concrete arrays."""
     leaves: list[Value] = []
 
     def source(value: Value) -> Source:
