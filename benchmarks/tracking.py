@@ -21,7 +21,7 @@ def by_filterpy(bank: jkf.SwitchingModel, y: np.ndarray) -> list[np.ndarray]:
     peer, rows = IMMEstimator(filters, np.array(bank.prior), np.array(bank.transition)), []
     for reading in y:
         peer.update(reading)
-        rows.append((peer.x, peer.P, peer.mu))
+        rows.append((peer.x.copy(), peer.P.copy(), peer.mu.copy()))
         peer.predict()
     return [np.array(column) for column in zip(*rows, strict=True)]
 
