@@ -31,7 +31,7 @@ from jkf._model.fields import split_fields
 from jkf._model.harmonics import rotation
 from jkf._model.linear import Model
 from jkf._model.nonlinear import NonlinearModel
-from jkf._model.shapes import FieldLike, shape_field
+from jkf._model.shapes import FieldLike, PerStep, shape_field
 from jkf._model.turning import along_circle, position, turn
 from jkf._passes.prior import prior_cov
 from jkf._types import Numeric
@@ -76,12 +76,16 @@ def _integrals(order: int) -> tuple[_Powers, _Powers]:
 
 
 def _read_number(name: str, value: Numeric, *, positive: bool = False) -> Numbers:
-    number = on_host_if_plain(as_floats(name, value))
+    number = on_host_if_plain(
+        as_floats(name, value.values if isinstance(value, PerStep) else value)
+    )
     known = concrete(number)
     if number.ndim or not (known is None or (known > 0 if positive else known >= 0)):
         raise ValueError(
             f"{name} must be one number, {'above 0' if positive else 'not negative'}, but it is "
-            f"{number}." + " For uneven steps, use ContinuousModel.at_times." * (name == "dt")
+            f"{number}."
+            + " For uneven steps, use ContinuousModel.at_times or jkf.integrate."
+            * (name == "dt")
         )
     return number
 
@@ -188,7 +192,7 @@ def coordinated_turn(
 
     With a given `rate` it is linear, and has the states and noise of `constant_velocity(2)`.
     Without one, the rate is a fifth state, which white noise of `rate_density` drives, by default
-    1e-4. That model is nonlinear, needs `P0`, and holds `dt` in its `params`.
+    1e-4. That model is nonlinear, and needs `P0`. For another `dt`, build it again, as Q changes.
 
     >>> quarter = jkf.models.coordinated_turn(np.pi / 2)
     >>> print((quarter.F @ np.array([0, 0, 1.0, 0])).round(4))
@@ -200,10 +204,10 @@ def coordinated_turn(
         drift = _read_number("rate_density", 1e-4 if rate_density is None else rate_density) * step
         q = block_diag(fields["Q"], drift.reshape(1, 1))
         return NonlinearModel(turn, position, q, R, m0, P0, params={"dt": step})
-    if (speed := as_floats("rate", rate)).ndim or rate_density is not None:
-        raise ValueError(
-            f"A given rate must be one number, without rate_density, but it is {rate}."
-        )
+    if rate_density is not None:
+        raise ValueError("rate_density drives a rate that is a state. Leave out either it or rate.")
+    if (speed := as_floats("rate", rate)).ndim:
+        raise ValueError(f"rate must be one number, but it has shape {speed.shape}.")
     columns = jnp.eye(4, dtype=step.dtype)
     fields["F"] = jax.vmap(along_circle, (1, None, None), 1)(
         columns, jnp.asarray(speed, step.dtype), step

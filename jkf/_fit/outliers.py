@@ -17,7 +17,7 @@ from jkf._fit.result import FitResult
 from jkf._inference.arguments import Arguments
 from jkf._inference.filtering import FilterResult, run_filter
 from jkf._model.placing import is_eager
-from jkf._model.status import Status, report
+from jkf._model.status import Status, report, warn
 from jkf._steps.screen import Screen
 
 _MOST_ROUNDS = 10
@@ -32,7 +32,14 @@ class _Round(NamedTuple):
 
 def _filtered(fit: FitResult, given: Arguments) -> FilterResult:
     arguments = given._replace(model=lax.stop_gradient(fit.model))
-    return run_filter(arguments, fit._objective.form, ("rejected_sensors",))
+    return run_filter(arguments, fit._objective.form, ("innovation", "rejected_sensors"))
+
+
+def _longest_streak(out: FilterResult) -> int:
+    """Of one sensor's rejections, across its gaps."""
+    rejected = np.asarray(out.rejected_sensors)
+    count, taken = np.cumsum(rejected, axis=-2), (np.abs(out.innovation) > 0) & ~rejected
+    return int(np.max(count - np.maximum.accumulate(np.where(taken, count, 0), axis=-2)))
 
 
 def _without_rejected(
@@ -75,4 +82,9 @@ def screened_fit(
         out = _filtered(fit, given)
         locked = np.asarray(out.status) == Status.LOCKED_OUT
         report(locked * Status.LOCKED_OUT.value, out.failed_step)
+        if screen.patience is not None and _longest_streak(out) >= screen.patience:
+            warn(
+                "The gate's patience ran out, and the fit takes such a jump for noise. Cut the "
+                "series there, or mark the bad readings as NaN."
+            )
     return fit

@@ -125,6 +125,8 @@ def _repeats(structure: Structure) -> Iterator[str]:
         yield f"An update takes {structure.iterations} iterations, and smooth as many passes."
     if structure.groups > 1:
         yield f"The gate tests {structure.groups} groups alone. A rejection repeats the update."
+    if structure.groups and structure.modes:
+        yield "The gate rejects a reading only if every mode does."
     if structure.robust:
         yield "Each reading is weighed in a few rounds on the sensors alone, and then taken in."
 

@@ -4,12 +4,13 @@ import contextlib
 import functools
 import warnings
 from collections.abc import Callable, Hashable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Jaxpr, Literal
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
@@ -90,9 +91,34 @@ def fix(
     except Exception as error:
         if not (weak and any(traces)):
             raise ValueError(_explain(function, name, signature, dtype, error)) from error
+    if signature.params is not None:
+        _check_indices(name, next(filter(None, traces)).program.jaxpr, signature)
     # In `shard_map` a leaf comes to vary over the devices, which the trace of a constant does not.
     compiled_in = (follows and weak) or _in_shard_map()
     return joined(function, list(filter(None, traces)), None if compiled_in else dtype)
+
+
+def _check_indices(name: str, jaxpr: Jaxpr, signature: Signature) -> None:
+    """JAX answers `u[2]` with the last entry of a shorter `u`. Its trace shows such an index."""
+    sizes = {"x": signature.size} | ({} if signature.inputs is None else {"u": signature.inputs})
+    arguments, indices = dict(zip(map(id, jaxpr.invars), sizes, strict=False)), {}
+    for equation in jaxpr.eqns:
+        kind, given = equation.primitive.name, equation.invars
+        if kind == "lt" and all(isinstance(own, Literal) for own in given):  # is it negative?
+            indices[id(equation.outvars[0])] = cast(Literal, given[0]).val
+        elif kind == "select_n" and id(given[0]) in indices:
+            indices[id(equation.outvars[0])] = indices[id(given[0])]
+        elif kind == "dynamic_slice" and id(given[0]) in arguments and id(given[1]) in indices:
+            vector, index = arguments[id(given[0])], int(indices[id(given[1])])
+            if (
+                equation.params["slice_sizes"] == (1,)
+                and not -sizes[vector] <= index < sizes[vector]
+            ):
+                cure = "Pass more columns in u" if vector == "u" else "Give m0 for all the states"
+                raise ValueError(
+                    f"{name} reads {vector}[{index}], but {vector} has length {sizes[vector]}. "
+                    f"{cure}."
+                )
 
 
 def _explain(

@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 from jkf._linalg import flow
 from jkf._model.arrays import as_count, as_floats, concrete
 from jkf._model.functions import Function
+from jkf._model.shapes import PerStep
 from jkf._types import Index, Numeric
 
 Duration = Numeric | Callable[[Array], ArrayLike]
@@ -24,7 +25,7 @@ def _duration(dt: Duration, u: Array | None, like: Array) -> Array:
     duration = jnp.asarray(dt, like.dtype)
     if duration.size != 1:
         raise ValueError(f"dt(u) must return one number, but it returns shape {duration.shape}.")
-    return duration.reshape(())
+    return jnp.where(duration < 0, jnp.nan, duration).reshape(())  # which gets a status
 
 
 def _runge_kutta(
@@ -62,12 +63,13 @@ def integrate(dynamics: Function, dt: Duration, substeps: int = 4) -> Callable[.
     if not callable(dynamics):
         raise ValueError(f"dynamics must be a function of (x, u, params), but it is {dynamics!r}.")
     if not callable(dt):
-        step = as_floats("dt", dt)
-        known = concrete(step)
-        if step.ndim or not (known is None or 0 <= known < float("inf")):
+        step = as_floats("dt", dt.values if isinstance(dt, PerStep) else dt)
+        if step.ndim:
             raise ValueError(
-                f"dt must be one finite number, not negative, but it is {dt}. For uneven steps, "
-                "put them in a column of u, and pass a function such as dt=lambda u: u[0]."
+                f"dt must be one number, but it has shape {step.shape}. For uneven steps, put them "
+                "in a column of u, and pass a function such as dt=lambda u: u[0]."
             )
+        if not ((known := concrete(step)) is None or 0 <= known < float("inf")):
+            raise ValueError(f"dt must be finite and not negative, but it is {dt}.")
         dt = step if isinstance(step, Array) else float(step)
     return partial(_runge_kutta, dynamics, dt, as_count("substeps", substeps))

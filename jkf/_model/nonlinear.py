@@ -155,6 +155,9 @@ class NonlinearModel(GaussianModel):
         own |= {name: own[name] or (1,) for name in diagonals}
         sources = ("m0", "P0", "G") if self.G is not None else ("m0", "P0", "Q")
         known = [own[name][-2:][0 if name == "G" else -1] for name in sources if own.get(name)]
+        source = self.Q if self.G is None else self.G
+        if not known and callable(source):
+            known = [*self._shape_of(source, 1)]
         sizes = {"n": known[0] if known else 1}
         if callable(self.G) and "Q" in own:
             sizes["k"] = own["Q"][-1] if own["Q"] else self._columns_of_G(sizes["n"])
@@ -207,6 +210,8 @@ class NonlinearModel(GaussianModel):
         floats = common_dtype([self.P0]), getattr(self.P0, "weak_type", False)
         model = object.__new__(FixedModel)
         vars(model).update(vars(self), **dict.fromkeys(FUNCTIONS))
+        if "f" not in names and callable(self.G):  # without G, Q says nothing of the states
+            vars(model)["Q"] = None
         for name in (own for part in names for own in _SERVED_BY[part]):
             if (function := getattr(self, name)) is not None:
                 signature = Signature(m) if name == "residual" else usual

@@ -35,7 +35,8 @@ def _read_modes(given: object) -> tuple[Mode, ...]:
     modes = tuple(given) if isinstance(given, Sequence) else ()
     if not modes or not all(isinstance(mode, Mode) for mode in modes):
         raise ValueError(
-            "modes must be a list of jkf.Model or jkf.NonlinearModel. Discretise a continuous one."
+            "modes must be a list of jkf.Model or jkf.NonlinearModel, but it is "
+            f"{[type(mode).__name__ for mode in modes] or type(given).__name__}."
         )
     for i, mode in enumerate(modes):
         if any(mode.diffuse):

@@ -28,6 +28,7 @@ class _Trace(NamedTuple):
     links: tuple[Link, ...]
     log_origins: Array
     widenings: tuple[Array | None, ...]
+    shifts: tuple[Array, ...]
 
 
 class _Later(NamedTuple):
@@ -40,7 +41,13 @@ def _record(step: Step) -> _Trace:
     modes = step.mixture.posterior
     each = tuple(Moments(own.mean, Covariance(*own.covariance[:2])) for own in modes.each)
     came_from = origins(modes.log_probability, as_distributions(step.fields.transition)[0])
-    return _Trace(modes._replace(each=each), step.links, came_from.logs, step.mixture.widenings)
+    return _Trace(
+        modes._replace(each=each),
+        step.links,
+        came_from.logs,
+        step.mixture.widenings,
+        step.mixture.shifts,
+    )
 
 
 def _as_smoothed(filtered: Modes) -> Modes:
@@ -48,6 +55,12 @@ def _as_smoothed(filtered: Modes) -> Modes:
     covariances = (Covariance(cov, error=jnp.zeros_like(cov)) for cov in covs)
     pairs = zip(filtered.each, covariances, strict=True)
     return filtered._replace(each=tuple(Moments(own.mean, new) for own, new in pairs))
+
+
+def _as_moves(smoothed: Modes, trace: _Trace) -> Modes:
+    each = zip(smoothed.each, trace.filtered.each, trace.shifts, strict=True)
+    moves = (own._replace(mean=own.mean - before.mean + shift) for own, before, shift in each)
+    return smoothed._replace(each=tuple(moves))
 
 
 def switching_passes(plan: Plan, problem: Problem, form: str) -> tuple[Outcome, PassBack]:
@@ -67,11 +80,11 @@ def switching_passes(plan: Plan, problem: Problem, form: str) -> tuple[Outcome, 
             lost=jnp.array(False),
         )
         found = flow.select(row.t == last, as_filtered, found)
-        earlier = _Later(found.modes, jnp.where(found.lost, row.t, later.lost_at))
+        earlier = _Later(_as_moves(found.modes, trace), jnp.where(found.lost, row.t, later.lost_at))
         return Carry(None, earlier), found._replace(modes=found.modes._replace(each=()))
 
-    final = _as_smoothed(jax.tree.map(lambda table: entry(table, last), traces.filtered))
-    start = Carry(None, _Later(final, jnp.int32(-1)))
+    final = jax.tree.map(lambda table: entry(table, last), traces)
+    start = Carry(None, _Later(_as_moves(_as_smoothed(final.filtered), final), jnp.int32(-1)))
     (_, first), found = settling.run(
         plan, Recursion(step, start, None, traces, reverse=True, length=problem.length)
     )

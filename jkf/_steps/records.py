@@ -82,6 +82,8 @@ class Mixture(NamedTuple):
     posterior: Modes
     innovation_cov: SensorMatrix
     widenings: tuple[StateMatrix | None, ...]
+    shifts: tuple[StateVector, ...]
+    """How far each mode's update moved its mean, before any angle was wrapped."""
 
 
 class Step(NamedTuple):

@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jkf._linalg.factor import ldl, reciprocal
-from jkf._linalg.products import entry, zero_outside
+from jkf._linalg.products import entry, mv, zero_outside
 from jkf._model.angles import wrapped
 from jkf._model.checks import TOTAL_WITHIN
 from jkf._model.fields import Fields
@@ -110,6 +110,7 @@ def combined(context: Context, prior: Moments, fields: Fields, steps: Sequence[S
         name: average(before, [getattr(step.fields, name) for step in steps]) for name in "HQR"
     }
     weights = None if first.weights is None else average(after.weights, [a.weights for a in steps])  # type: ignore[misc]
+    shifts = tuple(mv(step.gains.correction.gain, step.update.innovation) for step in steps)
     return first._replace(
         fields=fields._replace(modes=tuple(step.fields for step in steps), **typical),
         prior_mean=prior.mean,
@@ -122,7 +123,7 @@ def combined(context: Context, prior: Moments, fields: Fields, steps: Sequence[S
         applied=Fields(),
         weights=weights,
         widening=None,
-        mixture=Mixture(posterior, s, tuple(step.widening for step in steps)),
+        mixture=Mixture(posterior, s, tuple(step.widening for step in steps), shifts),
     )
 
 

@@ -25,7 +25,7 @@ from jkf._types import StateMatrix, StateVector
 
 class Smoothed(NamedTuple):
     modes: Modes
-    """Each covariance has a bound on its rounding error."""
+    """Each covariance has a bound on its rounding error. No angle is wrapped."""
     mean: StateVector
     cov: StateMatrix
     cross_cov: StateMatrix
@@ -41,10 +41,10 @@ class _Pair(NamedTuple):
 
     @staticmethod
     def of(
-        now: Moments, link: Link, following: StateVector, offsets: Array, angles: tuple[int, ...]
+        now: Moments, link: Link, move: StateVector, offsets: Array, angles: tuple[int, ...]
     ) -> "_Pair":
-        predicted = link.ahead + mv(link.F, wrapped(now.mean - link.start, angles))
-        surprises = wrapped(following - predicted, angles)[:, None] + offsets
+        apart = mv(link.F, wrapped(now.mean - link.start, angles))
+        surprises = (move - apart)[:, None] + offsets
         return _Pair(given_next(now.covariance, link.F, Noise.of(link.Q, True)), surprises)
 
     def log_densities(self) -> Float[Array, "points"]:
@@ -57,7 +57,8 @@ class _Path(NamedTuple):
 
     log_probability: Array
     now: Moments
-    following: StateVector
+    move: StateVector
+    """The next state's, from its prediction."""
     cross_cov: StateMatrix
 
 
@@ -98,6 +99,7 @@ def step_back(
     log_origins: Float[Array, "modes modes"],
     angles: tuple[int, ...],
 ) -> Smoothed:
+    """The means in `later` are moves from each mode's prediction, which may be many turns."""
     into = [
         _paths_into(own, link, filtered, entry(log_origins.T, j), angles)
         for j, (own, link) in enumerate(zip(later.each, links, strict=True))
@@ -105,7 +107,7 @@ def step_back(
     joint = jnp.stack([jnp.stack([path.log_probability for path in paths]) for paths in into])
     leads_to = mixtures.normalized(joint + later.log_probability[:, None])
     each = tuple(
-        mixtures.merged(entry(leads_to.weights.T, i), [paths[i].now for paths in into], angles)
+        mixtures.merged(entry(leads_to.weights.T, i), [paths[i].now for paths in into], ())
         for i in range(len(links))
     )
     chances = mixtures.normalized(leads_to.log_total)
@@ -114,7 +116,10 @@ def step_back(
     paths = [path for own in into for path in own]
     weights = (leads_to.weights * chances.weights[None]).reshape(-1)
     here = mixtures.centred(weights, [path.now.mean for path in paths], angles).deviations
-    there = mixtures.centred(weights, [path.following for path in paths], angles).deviations
+    following = [
+        link.ahead + path.move for link, own in zip(links, into, strict=True) for path in own
+    ]
+    there = mixtures.centred(weights, following, angles).deviations
     terms = [path.cross_cov + outer(b, a) for path, a, b in zip(paths, here, there, strict=True)]
 
     cov, error = lax.stop_gradient((whole.covariance.cov, whole.covariance.error))

@@ -9,7 +9,7 @@ from jax import Array
 
 from jkf._linalg import flow
 from jkf._linalg.factor import reciprocal
-from jkf._linalg.products import diagonal, eps, mv
+from jkf._linalg.products import diagonal, dot, eps, mv
 from jkf._model.angles import Angles, wrapped
 from jkf._model.fields import Fields
 from jkf._steps import forward, student
@@ -163,22 +163,33 @@ def _once(form: str, context: Context, prior: Moments, fields: Fields) -> Step:
     return _weigh(form, context.placement, reading)
 
 
+class _Search(NamedTuple):
+    iterate: Iterate
+    cov: StateMatrix
+    narrowing: Array
+    """Whether sigma points have drawn closer at every iteration. Damping would meanwhile leave
+    them around a point that has not arrived."""
+
+
 def _with_best_point(form: str, context: Context, prior: Moments, fields: Fields) -> Fields:
     """All iterations but the last: Gauss-Newton steps, or those of posterior linearisation."""
     assert context.functions is not None
     first = prior.covariance.finite()
     precisions = reciprocal(diagonal(first))
 
-    def at(found: tuple[Iterate, Array]) -> Fields:
-        return fields._replace(point=found[0].point, point_cov=found[1])
+    def at(found: _Search) -> Fields:
+        return fields._replace(point=found.iterate.point, point_cov=found.cov)
 
-    def improved(found: tuple[Iterate, Array], _: None) -> tuple[tuple[Iterate, Array], None]:
+    def improved(found: _Search, _: None) -> tuple[_Search, None]:
         now = _once(form, context, prior, at(found)).posterior
-        iterate = found[0].towards(now.total_mean(), precisions, context.angles.state)
-        return (iterate, now.covariance.finite()), None
+        mean, cov = now.total_mean(), now.covariance.finite()
+        iterate = found.iterate.towards(mean, precisions, context.angles.state)
+        narrowing = found.narrowing & (dot(precisions, diagonal(cov - 0.9 * found.cov)) < 0)
+        return _Search(flow.select(narrowing, Iterate.at(mean), iterate), cov, narrowing), None
 
     # The first sigma points then lie exactly where those of a plain update do.
-    start = Iterate.at(prior.total_mean()), first / (1 + _LEAST_SPREAD * eps(first))
+    spread, has_points = first / (1 + _LEAST_SPREAD * eps(first)), context.placement is not None
+    start = _Search(Iterate.at(prior.total_mean()), spread, jnp.array(has_points))
     return at(flow.scan(improved, start, None, length=context.functions.iterations - 1)[0])
 
 

@@ -5,6 +5,10 @@ Their recursion is on information matrices. Here it is on covariances, so that Q
     P⁺ = (P⁻¹ + E[Hᵀ R⁻¹ H])⁻¹        P' = F̄ (P⁺⁻¹ + E[(F - F̄)ᵀ Q⁻¹ (F - F̄)])⁻¹ F̄ᵀ + Q̄
 
 with Q̄ = E[Q⁻¹]⁻¹ and F̄ = Q̄ E[Q⁻¹ F]. Noise that depends on the state adds its own information.
+
+If the runs differ in a direction that has no process noise, or in which direction that is, the
+information is infinite and the bound says nothing. There, and where modes switch, each run gets
+the recursion for itself, and the bound is the mean of those.
 """
 
 from collections.abc import Callable
@@ -98,6 +102,40 @@ def _harmonic_mean(covs: Array, precisions: Array) -> Square:
     return jnp.where(jnp.all(covs == covs[:1]), covs[0], ldl(precisions.mean(axis=0)).inverse())
 
 
+def _is_degenerate(motions: _Local) -> Array:
+    parts, slopes = ldl(motions.noise[0]), motions.slope
+    certain = jnp.where((parts.pivots == 0)[:, None], parts.decorrelation, 0)
+    away = jax.vmap(partial(mm, certain))(slopes - slopes[:1])
+    rounding = eps(slopes) ** 0.5 * mm(jnp.abs(certain), jnp.abs(slopes[0]))
+    differs = jnp.any(motions.noise != motions.noise[:1]) & jnp.any(parts.pivots == 0)
+    return differs | jnp.any(jnp.abs(away) > rounding[None])
+
+
+class _Bounds(NamedTuple):
+    """Covariances, or their diagonals."""
+
+    common: Array
+    of_each_run: Array
+    degenerate: Array
+
+
+def _alone(cov: StateMatrix, reading: _Local, motion: _Local) -> tuple[StateMatrix, Vector]:
+    filtered = _informed(cov, reading.information(reading.precision(cov)))
+    return symmetrize(sandwich(motion.slope, filtered) + motion.noise), diagonal(filtered)
+
+
+def _together(cov: StateMatrix, readings: _Local, motions: _Local) -> tuple[StateMatrix, Vector]:
+    seen = jax.vmap(lambda own: own.information(own.precision(cov)))(readings)
+    filtered = _informed(cov, seen.mean(axis=0))
+    precisions = jax.vmap(lambda own: own.precision(filtered))(motions)
+    q, first = _harmonic_mean(motions.noise, precisions), motions.slope[0]
+    away = motions.slope - first[None]
+    shares = mm(q, jax.vmap(mm)(precisions, away).mean(axis=0))
+    f = first + jnp.where(jnp.all(motions.noise == q[None]), away.mean(axis=0), shares)
+    spread = jax.vmap(partial(_Local.information, about=f))(motions, precisions).mean(axis=0)
+    return symmetrize(sandwich(f, _informed(filtered, spread)) + q), diagonal(filtered)
+
+
 class _Row(NamedTuple):
     """One step of all the runs."""
 
@@ -121,28 +159,23 @@ def _of_one_design(numbers: Array, design: Design) -> Array:
         readings, motions = zip(*each, strict=True)
         return of_mode(row.mode, readings), of_mode(row.next_mode, motions)
 
-    def step(cov: StateMatrix, given: tuple[tuple[Fields, ...], _Row]) -> tuple[Array, Array]:
+    def step(before: _Bounds, given: tuple[tuple[Fields, ...], _Row]) -> tuple[_Bounds, _Bounds]:
         readings, motions = jax.vmap(partial(of_one_run, given[0]))(given[1])
-        seen = jax.vmap(lambda own: own.information(own.precision(cov)))(readings)
-        filtered = _informed(cov, seen.mean(axis=0))
-        precisions = jax.vmap(lambda own: own.precision(filtered))(motions)
-        q, first = _harmonic_mean(motions.noise, precisions), motions.slope[0]
-        away = motions.slope - first[None]
-        shares = mm(q, jax.vmap(mm)(precisions, away).mean(axis=0))
-        f = first + jnp.where(jnp.all(motions.noise == q[None]), away.mean(axis=0), shares)
-        spread = jax.vmap(partial(_Local.information, about=f))(motions, precisions).mean(axis=0)
-        return symmetrize(sandwich(f, _informed(filtered, spread)) + q), root(diagonal(filtered))
+        common, variances = _together(before.common, readings, motions)
+        each, own = jax.vmap(_alone)(before.of_each_run, readings, motions)
+        degenerate = before.degenerate | _is_degenerate(motions)
+        return _Bounds(common, each, degenerate), _Bounds(variances, own.mean(axis=0), degenerate)
 
     priors = [prior_cov(mode)[0] for mode in modes]
-    first = priors[0]
-    if draws.mode is not None:
-        covs = jax.vmap(partial(of_mode, each=priors))(draws.mode[0])
-        sizes = diagonal(covs.mean(axis=0))
-        first = _harmonic_mean(covs, jax.vmap(partial(_precision, sizes=sizes))(covs))
+    firsts = jax.vmap(lambda _, mode: of_mode(mode, priors))(
+        numbers, draws.mode if draws.mode is None else draws.mode[0]
+    )
+    first = _Bounds(priors[0], firsts, jnp.array(draws.mode is not None))
     x = draws.x if design.truth is not None else design.estimated(draws.x)
     following = None if draws.mode is None else jnp.roll(draws.mode, -1, axis=0)
     rows = _Row(x, draws.y, draws.u, draws.mode, following)
-    bound = flow.scan(step, first, (varying, rows))[1]
+    last, found = flow.scan(step, first, (varying, rows))
+    bound = root(jnp.where(last.degenerate, found.of_each_run, found.common))
     return bound if design.truth is None else design.estimated(bound)
 
 

@@ -23,6 +23,7 @@ class Comparison:
     """In the order of the designs."""
     names: tuple[str, ...] = static()
     """The keys of a dict, or "design 0" and so on."""
+    _first_is_true: bool = static(default=False)
 
     def __len__(self) -> int:
         return len(self.studies)
@@ -93,13 +94,18 @@ class Comparison:
     def __repr__(self) -> str:
         first = self.studies[0]
         title = f"Comparison on {first.runs:,} runs of {first._design.steps} steps"
+        title += f", drawn from the model of {self.names[0]!r}" * self._first_is_true
         if concrete(first._total.value.good) is None:
             return title
         width = max(map(len, self.names))
-        lines = [title, f"  {'':{width}}  failed  locked out  RMSE of each state, over all steps"]
+        lines = [
+            title,
+            f"  {'':{width}}  consistent  failed  locked out  RMSE of each state, over all steps",
+        ]
         for name, study in self.items():
             locked = 0 if (counts := study._sums.locked_out) is None else int(counts.max())
             rmse = np.sqrt(np.mean(np.square(study.rmse), axis=-2))
             errors = np.array2string(rmse, precision=3, threshold=12).replace("\n", "")
-            lines.append(f"  {name:{width}}  {int(study.failed.max()):6}  {locked:10}  {errors}")
+            verdict, failed = "yes" if study.consistent.all() else "no", int(study.failed.max())
+            lines.append(f"  {name:{width}}  {verdict:10}  {failed:6}  {locked:10}  {errors}")
         return "\n".join(lines)

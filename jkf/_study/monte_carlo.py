@@ -192,9 +192,16 @@ def monte_carlo(  # type: ignore[misc]
     """
     usual = {"gate": gate, "robust": robust, "gain": gain, "form": form}
     candidates = _read_candidates(model, usual)
-    truth = next(iter(candidates.values())).model if truth is None else truth
-    world = World(key, steps, u, truth, dropout, mask)
-    designs = {name: read_design(world, own, statistics) for name, own in candidates.items()}
+    source = next(iter(candidates.values())).model if truth is None else truth
+    world, designs = World(key, steps, u, source, dropout, mask), {}
+    for name, candidate in candidates.items():
+        try:
+            designs[name] = read_design(world, candidate, statistics)
+        except ValueError as error:
+            if name is None:
+                raise
+            default = " Without truth=, the first model is the truth." * (truth is None)
+            raise ValueError(f"In {name!r}: {error}{default}") from None
     first, runs = as_count("first_run", first_run, least=0), as_count("runs", runs)
     if (end := first + runs) > 2**31:
         raise ValueError(f"Run numbers must stay below 2**31, but they reach {end}. Use more keys.")
@@ -211,4 +218,4 @@ def monte_carlo(  # type: ignore[misc]
         _warn_about(studies[-1], name)
     if None in designs:
         return studies[0]
-    return Comparison(tuple(studies), tuple(map(str, designs)))
+    return Comparison(tuple(studies), tuple(map(str, designs)), truth is None)

@@ -5,6 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jkf._study.comparison import Comparison
+from jkf._study.design import Run
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -24,6 +27,11 @@ def labelled(ax: "Axes | None", **labels: str) -> "Axes":
 
 
 def one_series(result: object, name: str, rank: int) -> np.ndarray:
+    if isinstance(result, Comparison | Run):
+        cure = (
+            "run.filtered" if isinstance(result, Run) else f"one study, as in [{result.names[0]!r}]"
+        )
+        raise ValueError(f"This picture cannot take a {type(result).__name__}. Pass {cure}.")
     value = getattr(result, name, None)
     if value is None:
         raise ValueError(f"This picture needs a result with {name}. Was it left out of keep?")

@@ -1,5 +1,6 @@
 """Pictures of studies."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
@@ -14,6 +15,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FAR_APART = 10
+
+
+def _legend_above(ax: "Axes", title: str | None = None) -> None:
+    ax.legend(title=title, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
 
 
 def consistency(study: Study, statistic: str = "nees", *, ax: "Axes | None" = None) -> "Axes":
@@ -48,7 +53,7 @@ def _by_kind_of_step(
         (line,) = ax.plot(steps, nis[steps] / freedoms[steps], ".-", linewidth=1, label=label)
         band = bounds[steps].T / freedoms[steps]
         ax.fill_between(steps, *band, color=line.get_color(), alpha=0.15, linewidth=0)
-    ax.legend(title="steps with")
+    _legend_above(ax, "Kinds of step, each with its consistent band")
     return ax
 
 
@@ -86,22 +91,22 @@ def errors(
         if bound:
             ax.plot(np.asarray(study.bound)[:, state], ":", color=line.get_color())
     _log_if_far_apart(ax, np.median(rmse[:, shown], axis=0))
-    ax.legend()
+    _legend_above(ax)
     return ax
 
 
 def comparison(
     studies: Comparison | Study,
-    panels: Mapping[str, int | Sequence[int]] | None = None,
+    panels: Mapping[str, int | Sequence[int]] | Sequence[int] | None = None,
     *,
     bound: bool | None = None,
     axes: "Sequence[Axes] | None" = None,
 ) -> "list[Axes]":
     """The RMSE of each design, in a panel for each state, beside the Cramér-Rao bound.
 
-    `panels` maps a label to a state, or to several in one unit, whose errors then make one length:
-    `{"position (m)": [0, 1], "heading (rad)": 2}`. By default the bound is drawn if the truth is a
-    model. It returns the axes of the panels.
+    `panels` lists states. Or it maps a label to a state, or to several in one unit, whose errors
+    then make one length: `{"position (m)": [0, 1], "heading (rad)": 2}`. By default the bound is
+    drawn if the truth is a model. It returns the axes of the panels.
 
     >>> model = jkf.models.constant_velocity(P0=1.0)
     >>> found = jkf.monte_carlo(jax.random.key(0), [model, model.replace(R=9.0)], 20, 200)
@@ -111,7 +116,8 @@ def comparison(
     named = studies.items() if isinstance(studies, Comparison) else [("RMSE", studies)]
     tables, first = {name: one_series(study, "rmse", 2) for name, study in named}, named[0][1]
     count = min(table.shape[1] for table in tables.values())
-    panels = {f"state {i}": i for i in range(count)} if panels is None else panels
+    if not isinstance(panels, Mapping):
+        panels = {f"state {i}": i for i in (range(count) if panels is None else panels)}
     if axes is None:
         size = 7.0, 1.2 + 1.9 * len(panels)
         grid = pyplot().subplots(
@@ -125,13 +131,12 @@ def comparison(
     for ax, (label, own) in zip(axes, panels.items(), strict=True):
         states = list(read_indices(f"The panel {label!r}", own, count, "state"))
         lengths = np.array([np.linalg.norm(table[:, states], axis=1) for table in tables.values()])
-        for name, length in zip(tables, lengths, strict=True):
-            ax.plot(length, label=name)
+        for name, length, style in zip(tables, lengths, itertools.cycle(("-", "--", "-."))):
+            ax.plot(length, style, label=name)
         if first._design.truth is not None if bound is None else bound:
             ax.plot(np.linalg.norm(np.asarray(first.bound)[:, states], axis=1), "k:", label="bound")
         _log_if_far_apart(ax, np.r_[np.median(lengths, axis=1), lengths.max()])
         ax.set(ylabel=label)
-    axes[0].set(title="RMSE")
-    axes[0].legend(ncols=3)
+    _legend_above(axes[0], "RMSE")
     axes[-1].set(xlabel="step")
     return list(axes)

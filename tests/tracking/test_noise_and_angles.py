@@ -9,31 +9,9 @@ import jkf
 from tests import reference
 from tests.cases import close
 from tests.tracking.oracles import linearized, wrap
+from tests.tracking.robot import M0, P0, STEPS, Q, U, drive, loading, robot, sense, sensor_noise
 
-KEY, STEPS = jax.random.key(0), 30
-Q, P0, M0 = np.diag([0.04, 0.01]), np.diag([0.3, 0.2, 0.05]), [0.0, 0.0, 3.0]
-U = np.column_stack([np.ones(STEPS), 0.3 * np.cos(np.arange(STEPS) / 3)])
-
-
-def library(x):
-    return np if isinstance(x, np.ndarray) else jnp
-
-
-def loading(x, *_):
-    xp = library(x)
-    return xp.array([[xp.cos(x[2]), 0], [xp.sin(x[2]), 0], [0, 1]])
-
-
-def drive(x, u, *_):
-    return x + loading(x) @ u
-
-
-def sense(x, *_):
-    return x
-
-
-def sensor_noise(x, u, *_):
-    return library(x).array([0.1 + 0.01 * x[0] ** 2, 0.2 * u[0], 0.02])
+KEY = jax.random.key(0)
 
 
 def wrapping(function):
@@ -42,11 +20,6 @@ def wrapping(function):
         return value.at[2].set(jnp.arctan2(jnp.sin(value[2]), jnp.cos(value[2])))
 
     return own
-
-
-def robot(**changes):
-    fields = {"f": drive, "h": sense, "Q": Q, "R": sensor_noise, "G": loading, "m0": M0, "P0": P0}
-    return jkf.NonlinearModel(**fields | changes)
 
 
 ANGLES = {"state_angles": [2], "measurement_angles": [-1]}
@@ -60,11 +33,16 @@ def run():
     return x, y
 
 
-def expected(y):
-    def noise(x, u):
-        return loading(x) @ Q @ loading(x).T
+def noise(x, u):
+    return loading(x) @ Q @ loading(x).T
 
-    spec = linearized(drive, sense, noise, lambda *a: np.diag(sensor_noise(*a)), M0, P0, y, U)
+
+def diagonal_noise(x, u):
+    return np.diag(sensor_noise(x, u))
+
+
+def expected(y):
+    spec = linearized(drive, sense, noise, diagonal_noise, M0, P0, y, U)
     return reference.kalman_smoother(spec, y)
 
 
@@ -149,6 +127,10 @@ def test_a_variance_that_turns_negative_is_flagged():
     [
         (lambda: robot(state_angles=[3]), "names state 3, but there are 3"),
         (lambda: robot(state_angles=[False, False, True]), "numbers of states"),
+        (
+            lambda: jkf.filter(robot(R=lambda x, u, _: u[2]), np.ones((2, 3)), U[:2]),
+            r"R reads u\[2\]",
+        ),
         (lambda: robot(iterations=0), "at least 1"),
         (
             lambda: jkf.filter(robot(Q=np.eye(3)), np.ones((2, 3)), U[:2]),
@@ -161,3 +143,10 @@ def test_a_variance_that_turns_negative_is_flagged():
 def test_refusals(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_online_steps_count_the_states_from_G(run):
+    model, y = robot(m0=None, P0=0.3), run[1][:2]
+    state = jkf.predict(model, jkf.update(model, jkf.init(model), y[0], U[0])[0], U[0])
+    spec = linearized(drive, sense, noise, diagonal_noise, np.zeros(3), 0.3 * np.eye(3), y, U)
+    close(state.cov, reference.kalman_filter(spec, y).predicted_cov[1], 1e-9)

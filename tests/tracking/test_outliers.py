@@ -172,3 +172,11 @@ def test_fit_and_tune_see_through_outliers(options):
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         jkf.filter(TRACKER, np.ones((3, 2)), **options())
+
+
+@pytest.mark.slow
+def test_a_gated_fit_warns_of_a_jump(run):
+    with pytest.warns(jkf.FilterWarning, match="patience ran out"):
+        jkf.fit(
+            TRACKER, np.pad(run[1], ((300, 300), (0, 0)), "edge"), free={"R": "scale"}, gate=GATE
+        )

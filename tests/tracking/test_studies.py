@@ -9,6 +9,7 @@ import pytest
 import jkf
 from tests import reference
 from tests.cases import close
+from tests.tracking.robot import U, robot
 
 KEY, STEPS = jax.random.key(0), 12
 SPEC = {"F": np.array([[1.0, 1], [0, 1]]), "H": np.eye(2), "Q": np.diag([0, 0.1])}
@@ -108,3 +109,9 @@ def test_designs_of_different_kinds_see_the_same_draws(tmp_path):
     with pytest.raises(ValueError, match="another study"):
         other = designs["switching"].replace(prior=[0.4, 0.6])
         jkf.monte_carlo(KEY, other, STEPS, 64, truth=MODEL, checkpoint=tmp_path / "study.2.npz")
+
+
+@pytest.mark.slow
+def test_the_bound_under_singular_noise_that_turns_with_the_heading():
+    study = jkf.monte_carlo(KEY, robot(), len(U), 1000, U)
+    close(study.bound / study.rmse, np.ones((len(U), 3)), 0.2)

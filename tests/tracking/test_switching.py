@@ -7,6 +7,7 @@ import pytest
 from filterpy.kalman import IMMEstimator, KalmanFilter
 
 import jkf
+from tests import reference
 from tests.cases import close
 from tests.tracking.oracles import by_differences, enumerated, wrap
 
@@ -206,3 +207,16 @@ def test_traced_chances_that_are_none_get_a_status(y):
 def test_refusals(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.slow
+def test_smoothing_may_move_an_angle_by_whole_turns():
+    y, f = np.full((30, 2), np.nan), SPECS[0]["F"]
+    y[0, 0], y[20:, 1], y[22:, 0] = 0, 0.3, 0.3 * np.arange(22, 30)
+    spec = {"Q": 1e-4 * np.eye(2), "R": np.diag([0.01, 1e-4]), "P0": np.diag([0.01, 0.04])}
+    mode = jkf.NonlinearModel(
+        lambda x, *_: f @ x, lambda x, *_: x, **spec, state_angles=[0], measurement_angles=[0]
+    )
+    out = jkf.smooth(jkf.SwitchingModel([mode, mode], TRANSITION), wrap(y))
+    wanted = reference.kalman_smoother(spec | {"F": f, "H": np.eye(2), "m0": np.zeros(2)}, y)
+    close(out.mean, wrap(wanted.mean), 1e-8)
