@@ -22,6 +22,9 @@ from jkf._types import Index, Scalar, SensorMask, SensorMatrix, SensorVector
 FAINT = 0.1
 """With a lower weight, a reading counts as ignored."""
 _ROUNDS = 4
+_SUSPECT = 50
+"""The NIS at which the rounds start from a weight of one half. From 1, a wide prediction would
+explain away even a gross outlier; from less, true moves of the state are taken for outliers."""
 _SHIFT = 6
 """Stirling's series has ten digits from here on."""
 
@@ -76,10 +79,8 @@ def weigh(
         squares = jnp.maximum(screen.totals(pull * mv(scaled, pull)), 0) / weights
         return (freedom + informative) / (freedom + squares), informative
 
-    # From a weight of 1, a wide prior would explain away even a gross outlier.
-    total = spread + noise
-    squares = screen.totals(innovation**2 * reciprocal(diagonal(total)))
-    first = (freedom + screen.totals(usable.astype(noise.dtype))) / (freedom + squares)
+    squares = screen.totals(innovation**2 * reciprocal(diagonal(spread + noise))) / _SUSPECT
+    first = 1 / (1 + squares * jnp.minimum(squares, _SUSPECT))
     weights, informative = flow.sweep(_ROUNDS, reweighted, (first, jnp.zeros_like(first)))
     return Weights(weights, _log_correction(freedom, weights, informative))
 

@@ -60,8 +60,8 @@ def enumerated(specs, transition, prior, y):
 
 def student_weight(spread, noise, innovation, freedom):
     """One reading's weight, and what integrating over it adds to its Gaussian log-likelihood."""
-    count = len(innovation)
-    weight = (freedom + count) / (freedom + np.sum(innovation**2 / np.diag(spread + noise)))
+    nis = np.sum(innovation**2 / np.diag(spread + noise))
+    weight = 1 / (1 + nis / 50 * min(nis / 50, 50))
     for _ in range(4):
         precision = np.linalg.inv(spread + noise / weight)
         share, residual = noise / weight @ precision, noise / weight @ precision @ innovation

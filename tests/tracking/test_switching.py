@@ -220,3 +220,16 @@ def test_smoothing_may_move_an_angle_by_whole_turns():
     out = jkf.smooth(jkf.SwitchingModel([mode, mode], TRANSITION), wrap(y))
     wanted = reference.kalman_smoother(spec | {"F": f, "H": np.eye(2), "m0": np.zeros(2)}, y)
     close(out.mean, wrap(wanted.mean), 1e-8)
+
+
+@pytest.mark.slow
+def test_units_and_float32_change_nothing_under_a_screen(y):
+    def smoothed(unit, dtype):
+        modes = [
+            m.replace(m0=m.m0 * unit, **{k: getattr(m, k) * unit**2 for k in ("Q", "R", "P0")})
+            for m in MODES
+        ]
+        given = jax.tree.map(lambda a: a.astype(dtype), (BANK.replace(modes=modes), unit * y))
+        return jkf.smooth(*given, gate=jkf.Gate(0.99, patience=2), robust=4.0).mean / unit
+
+    close(smoothed(1e-7, np.float32), smoothed(1.0, np.float64), 1e-4)
