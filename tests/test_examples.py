@@ -105,7 +105,6 @@ def test_robot(run):
         assert (tuned[:2] < 0.95 * published[:2]).all() and tuned[2] > published[2] + 0.4
 
 
-@pytest.mark.optimized
 @pytest.mark.slow
 def test_manoeuvres(run, monkeypatch):
     monkeypatch.setenv("RUNS", "200")

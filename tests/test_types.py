@@ -34,6 +34,11 @@ for method in ("extended", "unscented"):
         sigma_points=(0.1, -1.0, 0.0), residual=lambda a, b: a - b,
     )
     jax.eval_shape(lambda y: jkf.smooth(curved, y), y)
+turning = curved.replace(state_angles=[0], iterations=3, R=lambda x, *_: x[:2] ** 2, residual=None)
+bank = jkf.SwitchingModel([curved.replace(state_angles=[0]), turning], np.eye(2))
+for own in (turning, bank):
+    options = {"gate": jkf.Gate(0.99, [[0], [1]], 2), "robust": 4.0}
+    jax.eval_shape(lambda y: jkf.smooth(own, y, **options), y)
 many = jkf.Model(F=np.eye(2), H=np.ones((31, 2)), Q=1.0, R=1.0, diffuse=True)
 jax.jit(jax.grad(jkf.log_likelihood)).lower(many, np.ones((5, 31), np.float32))
 try:

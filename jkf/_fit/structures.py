@@ -227,7 +227,7 @@ def _read_part(model: BaseModel, name: str, structure: FieldStructure, wary: boo
     if isinstance(mode, SwitchingModel):
         return _read_odds(model, name, structure)
     given, varies = model._field(name), name in model.varying
-    if callable(getattr(mode, field)):
+    if field != "params" and callable(getattr(mode, field)):
         raise ValueError(
             f"{name} is a function, so it cannot be free. Put its numbers in params, and name the "
             "fields to fit, such as free='params'."

@@ -1,10 +1,10 @@
 """What users see of one step. Under a diffuse prior, δ is integrated out."""
 
 from collections.abc import Callable
-from typing import cast
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from jkf._linalg.products import mv
 from jkf._steps.forward import innovation_cov
@@ -12,7 +12,6 @@ from jkf._steps.missing import shown_cov, shown_mean
 from jkf._steps.records import Step
 from jkf._steps.update import total_innovation
 from jkf._types import (
-    ABSENT,
     SensorMatrix,
     SensorVector,
     StateMatrix,
@@ -58,15 +57,15 @@ def _innovation_cov(step: Step) -> SensorMatrix:
     return shown_cov(step.blanks, innovation_cov(step.gains.prior, step.fields))
 
 
-def _weight(step: Step) -> SensorVector:
-    return ABSENT if step.weights is None else jnp.where(step.gains.observed, step.weights, 0)
+def _weight(step: Step) -> SensorVector | None:
+    return None if step.weights is None else jnp.where(step.gains.observed, step.weights, 0)
 
 
-def _mode_probability(step: Step) -> Array:
-    return ABSENT if step.mixture is None else jnp.exp(step.mixture.posterior.log_probability)
+def _mode_probability(step: Step) -> Array | None:
+    return None if step.mixture is None else jnp.exp(step.mixture.posterior.log_probability)
 
 
-PER_STEP: dict[str, Callable[[Step], Array]] = {
+PER_STEP: dict[str, Callable[[Step], PyTree[Array]]] = {
     "mean": _mean,
     "cov": _cov,
     "predicted_mean": _predicted_mean,
@@ -76,7 +75,7 @@ PER_STEP: dict[str, Callable[[Step], Array]] = {
     "gain": lambda step: (step.gains.diffuse or step.gains.correction).gain,
     "nis": lambda step: step.offered.nis,
     "rejected": lambda step: step.rejected,
-    "rejected_sensors": lambda step: cast(Array, step.rejected_sensors),
+    "rejected_sensors": lambda step: step.rejected_sensors,
     "weight": _weight,
     "mode_probability": _mode_probability,
 }

@@ -114,7 +114,7 @@ def with_fixed_lag(plan: Plan, problem: Problem, out: Outcome[Trace], lag: int) 
         traces, varying = jax.tree.map(cut, (out.records, problem.varying))
         trace, now = jax.tree.map(lambda a: a[-1], (traces, varying))
         fields, own = context.constant | now | trace.linearized, trace.diffuse
-        ahead = propagate(trace.posterior, *transition(fields, trace))
+        ahead = jax.jit(propagate)(trace.posterior, *transition(fields, trace))
         start = _knowing_nothing_later(ahead.cov, own and own.posterior, own and own.estimate)
         if own is not None:  # a collapse after the window's last step lies outside it
             ready = traces.diffuse.ready & (np.arange(lag + 1) < lag)

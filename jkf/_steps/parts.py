@@ -9,7 +9,6 @@ from jkf._steps.forward import Coupling
 from jkf._steps.records import Context, Moments, Move, Step
 from jkf._steps.screen import Ruling
 from jkf._steps.update import move_on, take_in
-from jkf._types import ABSENT
 
 
 def take_measurement(
@@ -17,7 +16,7 @@ def take_measurement(
     context: Context,
     prior: Moments,
     fields: Fields,
-    streaks: Int[Array, "groups"] = ABSENT,
+    streaks: Int[Array, "groups"] | None = None,
 ) -> Step:
     """`streaks` are those of the screen's last `Ruling`."""
     filters = [(context, prior, fields)]
@@ -26,6 +25,7 @@ def take_measurement(
         filters = [(mode, own, fields.of_mode(i)) for i, (mode, own) in pairs]
     steps = [take_in(form, *own) for own in filters]
     if context.screen is not None:
+        assert streaks is not None
         offers = list(zip(filters, steps, strict=True))
         each = [gating.doubts(form, *own, step) for own, step in offers]
         doubts = switching.common_doubts(prior.modes, each) if context.modes else each[0]

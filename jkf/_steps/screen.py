@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, PyTree, Shaped
 
 from jkf._model.results import result, static
 
@@ -16,10 +16,10 @@ GroupMask = Bool[Array, "groups"]
 class Screen:
     """A gate, Student-t weights, or both."""
 
-    limits: Array | None
-    """The largest NIS to accept with 0, 1, 2, ... degrees of freedom."""
-    robust: Array | None
-    """The degrees of freedom of the measurement noise."""
+    limits: PyTree
+    """The largest NIS to accept with 0, 1, 2, ... degrees of freedom. None without a gate."""
+    robust: PyTree
+    """The degrees of freedom of the measurement noise. None if it is normal."""
     groups: tuple[tuple[int, ...], ...] = static()
     """The sensors that are judged together. Each is in one group."""
     patience: int | None = static()

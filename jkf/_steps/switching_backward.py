@@ -6,8 +6,10 @@ the formula of Rauch, Tung and Striebel. That is averaged over sigma points of t
 where Barber's expectation correction (2006) takes only its mean. Each part stays a distribution.
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
@@ -92,6 +94,7 @@ def _paths_into(
     ]
 
 
+@partial(jax.jit, static_argnames="angles")
 def step_back(
     later: Modes,
     filtered: Modes,
