@@ -1,6 +1,6 @@
 """Kalman filtering in JAX."""
 
-from jkf import gaussian, models, plot
+from jkf import components, gaussian, models, plot
 from jkf._fit.em import fit_em
 from jkf._fit.fitting import fit, fit_params
 from jkf._fit.result import FitResult
@@ -67,6 +67,7 @@ __all__ = [
     "TuneResult",
     "UpdateResult",
     "analyze",
+    "components",
     "covariance",
     "covariance_at",
     "diagnose",

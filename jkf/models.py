@@ -1,6 +1,7 @@
 """Ready-made models. Every number may be traced, so each can be built inside `fit_params`.
 
 Unless `P0` is given, states that wander start diffuse, and ARMA states start stationary.
+To estimate the parameters of a time series by name, use `jkf.components`.
 """
 
 import functools
@@ -16,9 +17,8 @@ from jax.scipy.linalg import block_diag
 from scipy.special import factorial
 
 from jkf._linalg.exponential import discretize
-from jkf._model import checks
+from jkf._model import checks, time_series
 from jkf._model.arrays import (
-    as_array,
     as_count,
     as_floats,
     common_dtype,
@@ -28,7 +28,6 @@ from jkf._model.arrays import (
 from jkf._model.base import STATIONARY
 from jkf._model.dtypes import Numbers
 from jkf._model.fields import split_fields
-from jkf._model.harmonics import rotation
 from jkf._model.linear import Model
 from jkf._model.nonlinear import NonlinearModel
 from jkf._model.shapes import FieldLike, PerStep, shape_field
@@ -239,7 +238,8 @@ def local_linear_trend(
     >>> jkf.models.local_linear_trend(0.5, 0.25).Q.tolist()
     [[0.5, 0.0], [0.0, 0.25]]
     """
-    return _wandering(m0, P0, F=[[1, 1], [0, 1]], H=[1, 0], Q=[level, slope], R=R)
+    f, h, _ = time_series.trend(2)
+    return _wandering(m0, P0, F=f, H=h, Q=[level, slope], R=R)
 
 
 def seasonal(
@@ -258,18 +258,8 @@ def seasonal(
     >>> jkf.models.seasonal(12).F.shape
     (11, 11)
     """
-    known = concrete(as_array("period", period))
-    if known is None or known.ndim or not 2 <= known < np.inf:
-        raise ValueError(f"period must be a Python number of at least 2, but it is {period}.")
-    period = float(known)
-    count = as_count("harmonics", int(period // 2) if harmonics is None else harmonics)
-    if count > period / 2:
-        raise ValueError(
-            f"harmonics must be at most half the period, {period:g}, but it is {count}."
-        )
-    blocks = [rotation(harmonic, period) for harmonic in range(1, count + 1)]
-    h = np.concatenate([np.eye(len(block))[0] for block in blocks])
-    return _wandering(m0, P0, F=scipy.linalg.block_diag(*blocks), H=h, Q=variance, R=R)
+    f, h, _ = time_series.Season.read(period, harmonics).sinusoids()
+    return _wandering(m0, P0, F=f, H=h, Q=variance, R=R)
 
 
 def _coefficients(name: str, value: object) -> jax.Array:
@@ -287,11 +277,8 @@ def arma(ar: Numeric = (), ma: Numeric = (), variance: Numeric = 1.0, *, R: Nume
     >>> print(jkf.init(jkf.models.arma([0.9])).cov.round(4))
     [[5.2632]]
     """
-    ar, ma = _coefficients("ar", ar), _coefficients("ma", ma)
-    n = max(len(ar), len(ma) + 1)
-    f = jnp.eye(n, k=1, dtype=ar.dtype).at[: len(ar), 0].set(ar)
-    g = jnp.eye(n, 1, dtype=ma.dtype).at[1 : len(ma) + 1, 0].set(ma)
-    return Model(F=f, G=g, H=np.eye(1, n, dtype=int), Q=variance, R=R, P0=STATIONARY)
+    f, h, g = time_series.arma(_coefficients("ar", ar), _coefficients("ma", ma))
+    return Model(F=f, G=g, H=h, Q=variance, R=R, P0=STATIONARY)
 
 
 def _in_type(model: Model, dtype: np.dtype) -> Model:

@@ -11,6 +11,7 @@ from jkf._fit.batches import Request, for_each_fit
 from jkf._fit.objective import Series
 from jkf._fit.restarts import Found, traced_search
 from jkf._fit.result import FitResult
+from jkf._fit.status import Method
 from jkf._fit.task import Settings, Task
 from jkf._inference.arguments import Arguments
 from jkf._inference.running import structure_of
@@ -25,16 +26,18 @@ from jkf._types import ABSENT
 def result_of(task: Task, found: Found) -> FitResult:
     objective, (outcome, movable) = task.objective, found
     guess = objective.model(objective.start)
-    if task.optimizer is None:
-        return FitResult._of(objective, outcome, guess, "L-BFGS")
-    held = jnp.where(movable, outcome.path.x, objective.start)
-    objective = objective.holding(movable & ~outcome.at_bound, held)
-    return FitResult._of(objective, outcome, guess, "optimizer")
+    method: Method = "L-BFGS" if task.optimizer is None else "optimizer"
+    if (at_edge := objective.at_edge(outcome.path.x)) is not None:
+        outcome = outcome._replace(at_bound=outcome.at_bound | at_edge)
+    if objective.movable is not None:
+        held = jnp.where(movable, outcome.path.x, objective.start)
+        objective = objective.holding(movable & ~outcome.at_bound, held)
+    return FitResult._of(objective, outcome, guess, method)
 
 
 def with_data(task: Task, model: DiscreteModel | None, series: Series) -> Task:
     """`model` is the first guess, unless the task has its own parameters."""
-    objective = dataclasses.replace(task.objective, series=series)
+    objective = task.objective.with_series(series)
     if objective.fields is not None and model is not None:
         start = lax.stop_gradient(objective.fields.start(model))
         objective = dataclasses.replace(objective, params=start, given=model)

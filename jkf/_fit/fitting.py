@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import TypeVar, overload
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jkf._fit.objective import Objective
 from jkf._fit.optimizer import Optimizer
 from jkf._fit.outliers import screened_fit
 from jkf._fit.result import FitResult, Fitted, conclude
+from jkf._fit.specification import Options, Specification
 from jkf._fit.structures import Free, FreeFields
 from jkf._fit.task import Settings, Task
 from jkf._inference.arguments import Arguments, read_form
@@ -34,6 +35,7 @@ from jkf._model.tracing import TracedFunction, traced
 from jkf._types import ABSENT, Numeric
 
 Result = TypeVar("Result")
+_NOISES = ("Q", "R")
 
 
 @partial(jax.jit, static_argnames="free")
@@ -46,7 +48,7 @@ def _one_model(arguments: Arguments, free: FreeFields) -> tuple[BaseModel, list[
     return model, free.start(model)
 
 
-def _traced_penalty(
+def traced_penalty(
     penalty: Callable[[PyTree], Array] | None, subject: PyTree
 ) -> TracedFunction[Array] | None:
     if penalty is not None and not callable(penalty):
@@ -61,7 +63,7 @@ def with_own_functions(found: Result, source: BaseModel) -> Result:
     return dataclasses.replace(found, model=source._with_arrays_of(found.model))  # type: ignore[type-var, attr-defined]
 
 
-def _carried_out(
+def fitted(
     settings: Settings, task: Task, request: Request, gate: GateLike | None, robust: Numeric | None
 ) -> FitResult:
     sensors = request.arguments.y.shape[-1]
@@ -93,15 +95,57 @@ def read_batch_size(
     return batch_size
 
 
+@overload
 def fit(
     model: Fitted,
+    y: Numeric,
+    u: Numeric | None = ...,
+    *,
+    mask: Numeric | None = ...,
+    gate: GateLike | None = ...,
+    robust: Numeric | None = ...,
+    free: Free = ...,
+    optimizer: optax.GradientTransformation | None = ...,
+    form: str = ...,
+    penalty: Callable[[PyTree], Array] | None = ...,
+    max_steps: int = ...,
+    starts: int = ...,
+    batch_size: int | None = ...,
+    key: Array | None = ...,
+    independent: bool = ...,
+    progress: bool | None = ...,
+) -> FitResult[Fitted]: ...
+
+
+@overload
+def fit(
+    model: Specification[Result],
+    y: Numeric,
+    *,
+    mask: Numeric | None = ...,
+    gate: GateLike | None = ...,
+    robust: Numeric | None = ...,
+    optimizer: optax.GradientTransformation | None = ...,
+    form: str = ...,
+    penalty: Callable[[PyTree], Array] | None = ...,
+    max_steps: int = ...,
+    starts: int = ...,
+    batch_size: int | None = ...,
+    key: Array | None = ...,
+    independent: bool = ...,
+    progress: bool | None = ...,
+) -> Result: ...
+
+
+def fit(
+    model: Fitted | Specification[Result],
     y: Numeric,
     u: Numeric | None = None,
     *,
     mask: Numeric | None = None,
     gate: GateLike | None = None,
     robust: Numeric | None = None,
-    free: Free = ("Q", "R"),
+    free: Free = _NOISES,
     optimizer: optax.GradientTransformation | None = None,
     form: str = "joseph",
     penalty: Callable[[PyTree], Array] | None = None,
@@ -111,14 +155,16 @@ def fit(
     key: Array | None = None,
     independent: bool = False,
     progress: bool | None = None,
-) -> FitResult[Fitted]:
+) -> FitResult[Fitted] | Result:
     """Maximise the likelihood over some fields of a model. The others come back bit for bit.
 
     Args:
         model: The first guess, which may be far off. A batch of models gives a fit for each.
+            A sum of `jkf.components` needs no guess, `u` or `free`, and gives a `ComponentFit`.
         y: Measurements. A batch of series shares the one model, unless `independent`.
         u: Inputs.
-        mask, robust: As in `filter`.
+        mask: As in `filter`.
+        robust: As in `filter`.
         gate: The fit is repeated without the readings that this rejects, until they stay the same.
         free: Names of fields, or a dict from name to `"full"`, `"diagonal"`, `"scale"` or a
             boolean mask. In a switching model, `"Q"` frees that of each mode, `"modes[1].Q"` that
@@ -126,6 +172,7 @@ def fit(
         optimizer: An optax optimiser, in place of L-BFGS.
         form: As in `filter`.
         penalty: A function of the model, subtracted from the log-likelihood: a negative log prior.
+            For components, it is a function of their parameters by name.
         max_steps: The most steps that the optimiser may take.
         starts: How many searches to run, keeping the best. All but the first start at random.
         batch_size: How many series to draw for each step of a stochastic `optimizer`.
@@ -138,6 +185,14 @@ def fit(
     >>> print(fit.converged, fit.model.R.round(2))
     True [[3.]]
     """
+    if isinstance(model, Specification):
+        if u is not None or free is not _NOISES:
+            raise ValueError(
+                "Components take neither u nor free. Add components.Regression(u) for inputs, and "
+                "hold a parameter fixed by giving its value, as in Level(variance=0.5)."
+            )
+        search = (optimizer, form, penalty, max_steps, starts, batch_size, key)
+        return model._fitted(y, Options(mask, gate, robust, *search, independent, progress))
     request = Request.read(model, y, u, mask, independent, progress)
     fields = FreeFields.read(model, free)
     kinds = SCALINGS + SHIFTS * fields.has_shifts
@@ -152,12 +207,12 @@ def fit(
     example = numbers = None
     if penalty is not None or optimizer is not None:
         example, numbers = _one_model.eval_shape(request.arguments, fields)
-    cost = _traced_penalty(penalty, example)
+    cost = traced_penalty(penalty, example)
     objective = Objective(ABSENT, ABSENT, ABSENT, cost, fields, read_form(form))
     read = None if optimizer is None else Optimizer.read(optimizer, numbers)
     seen = model.varying if penalty else set(model.varying) & set(fields.names)
     task = Task(objective, read, read_key_for(settings, key))
-    out = _carried_out(settings, task, request._replace(exact_length=bool(seen)), gate, robust)
+    out = fitted(settings, task, request._replace(exact_length=bool(seen)), gate, robust)
     return conclude(with_own_functions(out, model))
 
 
@@ -209,12 +264,12 @@ def fit_params(
         opening=jumps._replace(alone=()) if optimizer is None else jumps,
     )
     made = traced(lambda params: build(params)._as_of_now(request.arguments.u), params)
-    cost = _traced_penalty(penalty, params)
+    cost = traced_penalty(penalty, params)
     objective = Objective(params, made, ABSENT, cost, None, read_form(form))
     read = None if optimizer is None else Optimizer.read(optimizer, params)
     task = Task(objective, read, read_key_for(settings, key))
     request = request._replace(exact_length=bool(first.varying), built=True)
-    out = _carried_out(settings, task, request, gate, robust)
+    out = fitted(settings, task, request, gate, robust)
     if jax.tree.leaves(
         [vars(mode).get(name) for mode in modes_of(out.model) for name in FUNCTIONS]
     ):

@@ -71,6 +71,15 @@ class Series(NamedTuple):
         return Arguments(model, **self._asdict())
 
 
+@exportable
+class Starts(NamedTuple):
+    """Points to search from, one in each row."""
+
+    points: Array
+    leeway: Array
+    """A point is passed over if its loss lies so far above the least that a search has found."""
+
+
 def rows_of(model: DiscreteModel, rows: Array, batch_axes: int) -> DiscreteModel:
     """For some of the series along the first of so many axes."""
     leaves, tree = jax.tree.flatten(model)
@@ -96,6 +105,11 @@ class Objective:
     """Which numbers count, if not all. The others keep their values in `params`."""
     screen: Screen | None = None
     """For Student-t noise."""
+    starts: Starts | None = None
+    """If there are several. The first is `start`."""
+
+    def with_series(self, series: Series) -> "Objective":
+        return dataclasses.replace(self, series=series)
 
     @property
     def start(self) -> Array:
@@ -125,6 +139,14 @@ class Objective:
     @property
     def validates(self) -> bool:
         return False
+
+    def at_edge(self, x: Array) -> Array | None:
+        """Which numbers have come to the end of their range. None if no number has one."""
+        return None
+
+    def estimates_of(self, numbers: Array) -> Array:
+        """Which of the flattened `estimates` belong to these numbers, if `fields` is None."""
+        return numbers
 
     def held_out_loss(self, x: Array) -> Array:
         raise NotImplementedError("Only an objective that validates has one.")

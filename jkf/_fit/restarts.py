@@ -1,4 +1,4 @@
-"""Searching again: from random starts, from the far end of a ridge, and off a zero pivot.
+"""Searching again: from other starts, from the far end of a ridge, and off a zero pivot.
 
 A ridge that rises ever more slowly towards an infinite model looks like a maximum from nearby.
 Its profile tells them apart: level for a long way around, and lower far inward.
@@ -9,17 +9,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jkf._fit.arithmetic import arithmetic_of
-from jkf._fit.objective import Objective
+from jkf._fit.objective import Objective, Starts
 from jkf._fit.optimizer import Constraints
 from jkf._fit.pivots import Factors
 from jkf._fit.search import Outcome, enough, minimize
 from jkf._fit.status import FitStatus
 from jkf._fit.task import Losses, Search, Settings, Task
-from jkf._linalg import flow
-from jkf._linalg.products import entry, eps, identity
+from jkf._linalg.products import eps, identity
 from jkf._linalg.solve import first_largest
 
 _FREE, _OUTWARD, _INWARD, _FAR_INWARD, _FARTHEST_INWARD, _DONE = range(6)
@@ -158,20 +158,72 @@ def _random_starts(count: int, key: Array, x: Array, movable: Array) -> Array:
     return jnp.vstack([x, jnp.where(movable[None], others, x[None])])
 
 
-def _best_of_starts(search: Search, x: Array, movable: Array) -> Outcome:
-    count = search.settings.starts
+def _starts_of(search: Search, x: Array, movable: Array) -> Starts | None:
+    """The objective's own, then the random ones. None if there is only x."""
+    xp, given, count = arithmetic_of(x), search.task.objective.starts, search.settings.starts
+    if given is not None:
+        given = Starts(
+            xp.where(movable[None], xp.read(given.points), x[None]), xp.read(given.leeway)
+        )
     if count == 1:
+        return given
+    drawn = Starts(
+        _random_starts(count, search.task.key, x, movable), jnp.full(count, jnp.inf, x.dtype)
+    )
+    return (
+        drawn
+        if given is None
+        else jax.tree.map(lambda a, b: jnp.concatenate([a, b[1:]]), given, drawn)
+    )
+
+
+def _first_losses(search: Search, points: Array) -> Array:
+    xp = arithmetic_of(points)
+
+    def one_more(so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+        i, losses = so_far
+        return i + 1, xp.with_row(losses, i, search.losses.loss(xp.entry(points, i)))
+
+    first = xp.int32(0), xp.zeros(len(points), points.dtype)
+    return xp.while_loop(lambda so_far: so_far[0] < len(points), one_more, first)[1]
+
+
+def _is_better(search: Search, found: Outcome, best: Outcome) -> Array:
+    """Of two ends at the same height, one that has converged is the better."""
+    xp, slack = arithmetic_of(found.path.x), enough(search.task, found.path.x)
+    own, other = (
+        xp.fmin(_merit(end), np.inf) - xp.where(end.status == FitStatus.CONVERGED.value, slack, 0.0)
+        for end in (found, best)
+    )
+    return own < other
+
+
+class _Tour(NamedTuple):
+    waiting: Array
+    """The starts that are still worth a search."""
+    best: Outcome
+
+
+def _best_of_starts(search: Search, x: Array, movable: Array) -> Outcome:
+    xp, starts = arithmetic_of(x), _starts_of(search, x, movable)
+    if starts is None:
         return _from_one_start(search, x, movable)
-    starts = _random_starts(count, search.task.key, x, movable)
+    points, leeway = starts
+    numbers = xp.arange(len(points), dtype=np.int32)
+    losses = _first_losses(search, points) if search.settings.screens else xp.zeros_like(leeway)
+    losses = xp.fmin(losses, np.finfo(x.dtype).max)
 
-    def one_more(so_far: tuple[Array, Outcome]) -> tuple[Array, Outcome]:
-        i, best = so_far
-        found = _from_one_start(search, entry(starts, i), movable)
-        better = (i == 0) | (_merit(found) < jnp.fmin(_merit(best), jnp.inf))
-        return i + 1, flow.select(better, found, best)
+    def one_more(last: _Tour) -> _Tour:
+        lowest = last.waiting & (losses == xp.min(xp.where(last.waiting, losses, np.inf)))
+        i = xp.min(xp.where(lowest, numbers, len(points) - 1))
+        found = _from_one_start(search, xp.entry(points, i), movable)
+        taken = xp.all(last.waiting) | _is_better(search, found, last.best)
+        best = xp.select(taken, found, last.best)
+        is_sure = (best.status == FitStatus.CONVERGED.value) & (losses > _merit(best) + leeway)
+        return _Tour(last.waiting & (numbers != i) & ~is_sure, best)
 
-    first = jnp.int32(0), Outcome.before(x, search.settings)
-    return flow.while_loop(lambda so_far: so_far[0] < count, one_more, first)[1]
+    first = _Tour(numbers >= 0, Outcome.before(x, search.settings))
+    return xp.while_loop(lambda last: xp.any(last.waiting), one_more, first).best
 
 
 class Found(NamedTuple):

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Mapping
-from typing import ClassVar, Generic, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,14 @@ from jaxtyping import PyTree
 
 from jkf._fit.objective import Objective
 from jkf._fit.optimum import with_optimum_derivative
+from jkf._fit.report import Report
 from jkf._fit.search import Outcome
 from jkf._fit.status import FitStatus, Method, reasons, refine_status
 from jkf._fit.uncertainty import Errors, Optimum, errors
 from jkf._linalg.products import eps
 from jkf._model.arrays import concrete
 from jkf._model.base import BaseModel
+from jkf._model.linear import Model
 from jkf._model.placing import as_jax, is_traced
 from jkf._model.results import result, static
 from jkf._model.shapes import COVARIANCES
@@ -25,6 +27,17 @@ from jkf._model.status import warn
 from jkf._model.switching import DiscreteModel, field_in
 
 Fitted = TypeVar("Fitted", bound=DiscreteModel)
+Concluded = TypeVar("Concluded", bound="FitResult")
+
+
+class Row(NamedTuple):
+    """A free parameter."""
+
+    name: str
+    estimate: float
+    error: float
+    lower: float | None = None
+    upper: float | None = None
 
 
 @result
@@ -98,13 +111,15 @@ class FitResult(Generic[Fitted]):
         """
         return self._uncertainty.standard
 
-    def _rows(self) -> Iterator[tuple[str, float, float]]:
-        """The name, estimate and standard error of each free entry."""
+    def _check_is_one(self) -> None:
         if self._x.ndim > 1:
             raise ValueError(
                 "This result holds a batch of fits. Pick one first: "
                 "jax.tree.map(lambda leaf: leaf[i], fit)."
             )
+
+    def _rows(self) -> Iterator[Row]:
+        self._check_is_one()
         by_field = self._objective.fields is not None
         others = map(jax.tree.leaves, (self._uncertainty.standard, self._uncertainty.free))
         for (path, value), error, free in zip(
@@ -121,17 +136,11 @@ class FitResult(Generic[Fitted]):
                 )
                 if not mirrored and not later_step:
                     place = f"[{', '.join(map(str, index))}]" if index else ""
-                    yield name + place, float(value[index]), float(error[index])
+                    yield Row(name + place, float(value[index]), float(error[index]))
 
-    @property
-    def findings(self) -> tuple[str, ...]:
-        """What to know before using the estimates, a sentence each."""
-        rows, status = list(self._rows()), FitStatus(int(self.status))
-        found = (
-            [] if status == FitStatus.CONVERGED else [f"The fit {reasons(self._method)[status]}."]
-        )
-        if status == FitStatus.BAD_START:
-            return tuple(found)
+    def _remarks(self, rows: list[Row]) -> list[str]:
+        """On estimates at the end of their range."""
+        found = []
         for name, zero in self._uncertainty.at_zero.items():
             found += [
                 f"The variance {name}[{i}, {i}] is at zero."
@@ -143,26 +152,69 @@ class FitResult(Generic[Fitted]):
                     "boundary, its standard errors are only a rough guide."
                 )
         if np.asarray(self._at_bound).any():
-            held = ", ".join(name for name, _, error in rows if np.isnan(error))
+            held = ", ".join(row.name for row in rows if np.isnan(row.error))
             found.append(f"The optimizer holds {held} on a bound.")
-        if unidentified := [name for name, _, error in rows if np.isinf(error)]:
+        return found
+
+    @property
+    def findings(self) -> tuple[str, ...]:
+        """What to know before using the estimates, a sentence each."""
+        rows, status = list(self._rows()), FitStatus(int(self.status))
+        found = (
+            [] if status == FitStatus.CONVERGED else [f"The fit {reasons(self._method)[status]}."]
+        )
+        if status == FitStatus.BAD_START:
+            return tuple(found)
+        found += self._remarks(rows)
+        if unidentified := [row.name for row in rows if np.isinf(row.error)]:
             found.append(
                 f"The data do not identify {', '.join(unidentified)}: along some direction, "
                 "other values fit as well."
             )
         return tuple(found)
 
-    def summary(self) -> str:
-        """The estimates with their standard errors, and the findings."""
+    def _notes(self) -> list[str]:
+        """What was not estimated."""
+        fields, model = self._objective.fields, self.model
+        if fields is None:
+            return []
+        unused = {"m0", "P0"} if all(model.diffuse) else set()
+        held = [name for name in model._arrays() if name not in {*fields.names, *unused}]
+        found = [f"Held fixed: {', '.join(held)}."] * bool(held)
+        if isinstance(model, Model) and "F" in held:
+            found.append(
+                "To estimate ARMA coefficients, or one variance for each part of a sum, use "
+                "jkf.components."
+            )
+        return found
+
+    def _report(self) -> Report:
         rows = list(self._rows())
-        width = max(len(name) for name, _, _ in rows) if rows else 0
-        lines = [
-            f"{FitStatus(int(self.status)).name} after {int(self.steps)} steps",
-            f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}",
-            f"{'':{width}}  {'estimate':>12}  {'std. error':>12}",
-            *(f"{name:{width}}  {value:12.6g}  {error:12.4g}" for name, value, error in rows),
-        ]
-        return "\n".join([*lines, *self.findings])
+        has_limits = any(row.lower is not None for row in rows)
+        return Report(
+            opening=[
+                f"{FitStatus(int(self.status)).name} after {int(self.steps)} steps",
+                f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}",
+            ],
+            headings=["estimate", "std. error", *["2.5%", "97.5%"] * has_limits],
+            rows={
+                row.name: [
+                    f"{row.estimate:.6g}",
+                    f"{row.error:.4g}",
+                    *(f"{own:.4g}" for own in row[3:] if has_limits),
+                ]
+                for row in rows
+            },
+            closing=[*self.findings, *self._notes()],
+        )
+
+    def summary(self) -> str:
+        """The estimates with their standard errors, the findings, and what was held fixed."""
+        return self._report().as_text()
+
+    def _repr_html_(self) -> str | None:
+        """For a notebook."""
+        return self._report().as_html() if self._x.ndim == 1 and not is_traced(self) else None
 
 
 def _is_singular(fit: FitResult, name: str, at_zero: np.ndarray) -> bool:
@@ -193,7 +245,7 @@ def single_history(history: Array, steps: Array) -> Array:
     return as_jax([np.asarray(history)[: int(steps) + 1]])[0]
 
 
-def conclude(fit: FitResult) -> FitResult:
+def conclude(fit: Concluded) -> Concluded:
     """Warn of fits that did not converge, and trim the history of a single one."""
     warn_of_failures(fit.status, "Fit", reasons(fit._method))
     vars(fit)["history"] = single_history(fit.history, fit.steps)

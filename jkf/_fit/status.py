@@ -18,7 +18,7 @@ from jkf._model.nonlinear import has_noise_functions
 from jkf._model.switching import SwitchingModel, modes_of
 from jkf._types import Index
 
-Method = Literal["L-BFGS", "optimizer", "EM"]
+Method = Literal["L-BFGS", "optimizer", "EM", "components"]
 
 
 class FitStatus(enum.IntEnum):
@@ -70,6 +70,21 @@ _SHORT_OF_THE_TOP = {
     ("optimizer", FitStatus.STALLED): (
         "stalled, as the optimizer's steps do not improve the likelihood although its slope is "
         "not zero. Leave out optimizer, or lower its learning rate"
+    ),
+    ("components", FitStatus.MAX_STEPS): "did not converge within max_steps. Raise it",
+    ("components", FitStatus.STALLED): (
+        "stalled where no step improves the likelihood although its slope is not zero. In "
+        "float32, use float64. Otherwise the model has more parameters than the data support: "
+        "lower its order, drop a part, or hold a parameter fixed"
+    ),
+    ("components", FitStatus.UNBOUNDED): (
+        "found that the likelihood has no maximum, because the components match the series to "
+        "within rounding, as they do a constant one. If float32 has rounded the noise away, use "
+        "float64"
+    ),
+    ("components", FitStatus.BAD_START): (
+        "could not start. The series has too few readings for its parameters, or the values that "
+        "are held fixed rule it out, or float32 has lost its digits"
     ),
     ("EM", FitStatus.MAX_STEPS): (
         "did not converge within max_steps, and EM can take very many. Go on with jkf.fit from "

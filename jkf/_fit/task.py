@@ -31,6 +31,8 @@ class Settings(NamedTuple):
     dense_up_to: int = DENSE_UP_TO
     is_rough: bool = False
     """Whether the loss has small steps, so that its slope promises gains that are not there."""
+    screens: bool = False
+    """Whether some of the objective's `starts` have a finite leeway."""
 
 
 class Task(NamedTuple):

@@ -76,6 +76,7 @@ def _by_the_delta_method(optimum: Optimum, shape: Curvature, likelihoods: Array)
     # On a boundary, the normal approximation does not hold.
     at_zero = _variances_at_zero(objective, x, likelihoods)
     if objective.fields is None:
+        at_bound = objective.estimates_of(at_bound)
         standard, free = jnp.where(at_bound, jnp.nan, standard), free | at_bound
     found = unravel(standard)
     for name, zero in at_zero.items() if objective.fields else ():

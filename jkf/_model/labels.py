@@ -67,7 +67,7 @@ def check_time_axis(name: str, value: object, axis: int) -> None:
         )
 
 
-def _time_labels(value: object) -> "pandas.Index | None":
+def time_labels(value: object) -> "pandas.Index | None":
     if is_from(value, "pandas", "Series", "DataFrame"):
         return value.index  # type: ignore[attr-defined]
     if is_from(value, "xarray", "DataArray"):
@@ -99,7 +99,7 @@ def check_same_times(y: object, u: object, name: str = "u") -> None:
         return
     if is_from(y, "xarray", "DataArray") and is_from(u, "xarray", "DataArray"):
         _check_batch_order(y, u, name)  # type: ignore[arg-type]
-    ours, theirs = _time_labels(y), _time_labels(u)
+    ours, theirs = time_labels(y), time_labels(u)
     if ours is None or theirs is None or ours.equals(theirs := theirs[: len(ours)]):
         return
     cure = (

@@ -20,7 +20,9 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-def _describe(name: str, value: object, codes: type[enum.IntEnum], most_entries: int) -> str:
+def describe(
+    value: object, name: str = "", codes: type[enum.IntEnum] = Status, most_entries: int = 4
+) -> str:
     if not isinstance(value, jax.Array | np.ndarray):
         text = repr(value)
         return text if len(text) < 80 and "\n" not in text else f"{type(value).__name__}(...)"
@@ -39,7 +41,7 @@ def summary(self: object, names: Iterable[str] | None = None, most_entries: int 
     codes = getattr(self, "CODES", Status)
     names = names or [own.name for own in dataclasses.fields(self) if not own.name.startswith("_")]  # type: ignore[arg-type]
     shown = {
-        name: _describe(name, value, codes, most_entries)
+        name: describe(value, name, codes, most_entries)
         for name in names
         if (value := getattr(self, name)) is not None
     }

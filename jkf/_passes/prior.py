@@ -103,4 +103,7 @@ def as_carried(covariance: Covariance, form: str) -> Covariance:
 def prior_status(moments: Moments) -> Array:
     if moments.modes is not None:
         return reduce(jnp.maximum, map(prior_status, moments.modes.each))
+    if moments.covariance.error is not None:
+        # jkf worked it out from checked fields. After a perfect sensor it holds mere rounding.
+        return worst()
     return worst((~is_semidefinite(moments.covariance.cov), Status.NOT_A_COVARIANCE))

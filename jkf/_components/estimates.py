@@ -1,0 +1,115 @@
+"""Errors and intervals that respect each parameter's range, and what to say of them."""
+
+from collections.abc import Iterator, Sequence
+from types import ModuleType
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jkf._components.constraints import Invertible, Period, Real, Stationary, Variance
+from jkf._components.layout import Outline
+from jkf._components.named import Named
+from jkf._fit.report import Report
+from jkf._fit.status import FitStatus
+from jkf._model.dtypes import Numbers
+from jkf._model.placing import as_jax, is_traced
+from jkf._model.results import describe
+
+_AS_GOOD_AS_ZERO = 0.01
+"""In standard errors. The likelihood at zero is then lower by 2e-4 at most."""
+
+
+class _Entry(NamedTuple):
+    name: str
+    free: bool
+    constraint: Real
+    limits: tuple[float, float]
+
+
+def _entries(outline: Outline) -> Iterator[_Entry]:
+    for slot in outline.slots:
+        own, free = slot.parameter.constraint, np.tile(slot.free, slot.copies)
+        for name, is_free in zip(outline.labels(slot), free, strict=True):
+            yield _Entry(name, is_free, own, own.limits(slot.parameter.size))
+
+
+def are_free(outline: Outline) -> list[bool]:
+    return [entry.free for entry in _entries(outline)]
+
+
+class Estimates(NamedTuple):
+    """Each with a last axis for the parameters."""
+
+    estimate: Numbers
+    std_error: Numbers
+    lower: Numbers
+    upper: Numbers
+
+
+def table(outline: Outline, params: Named, errors: Named, quantile: float) -> Estimates:
+    """`errors` are those of the delta method."""
+    xp: ModuleType = jnp if is_traced((params, errors)) else np
+    value, error = (xp.stack(list(own.values()), axis=-1) for own in (params, errors))
+    rows = [(own.free and own.constraint == Variance(), *own.limits) for own in _entries(outline)]
+    is_variance, least, most = (
+        np.broadcast_to(own, value.shape) for own in zip(*rows, strict=True)
+    )
+    with np.errstate(all="ignore"):
+        root = xp.sqrt(xp.where(is_variance, value, 1))
+        half = quantile * xp.where(is_variance, error / (2 * root), error)
+        lower = xp.where(is_variance, xp.maximum(root - half, 0) ** 2, value - half)
+        upper = xp.where(is_variance, (root + half) ** 2, value + half)
+    is_free = np.broadcast_to(are_free(outline), value.shape)
+    lower, upper = (
+        xp.where(is_free, xp.clip(own, least.astype(own.dtype), most.astype(own.dtype)), value)
+        for own in (lower, upper)
+    )
+    at_zero = is_variance & xp.isfinite(error) & (value <= _AS_GOOD_AS_ZERO * error)
+    return Estimates(value, xp.where(at_zero, np.nan, error), lower, upper)
+
+
+def standard_errors(outline: Outline, params: Named, errors: Named) -> Named:
+    found = table(outline, params, errors, 1.0).std_error
+    columns = [found[..., i] for i in range(len(params))]
+    return Named(
+        zip(
+            params,
+            columns if is_traced(found) else as_jax([np.array(own) for own in columns]),
+            strict=True,
+        )
+    )
+
+
+_AT_THE_EDGE: dict[type[Real], str] = {
+    Variance: "is at zero",
+    Stationary: "is at the edge of stationarity. The series may need a mean, or one more difference",
+    Invertible: "is at the edge of invertibility. The series may be differenced once too often",
+    Period: "is at the end of its range, so the data show no cycle within it",
+}
+
+
+def remarks(outline: Outline, at_the_edge: Sequence[str]) -> list[str]:
+    """A polynomial gets one for all its lags."""
+    found = []
+    for name, _, constraint, _ in _entries(outline):
+        if name in at_the_edge:
+            subject = name.rpartition("[")[0] if isinstance(constraint, Stationary) else name
+            found.append(
+                f"{subject} {_AT_THE_EDGE.get(type(constraint), 'is at the end of its range')}."
+            )
+    return list(dict.fromkeys(found))
+
+
+def of_a_batch(outline: Outline, params: Named, status: np.ndarray) -> Report:
+    """Its verdicts, and the spread of the estimates among the fits that converged."""
+    sound = status == FitStatus.CONVERGED
+    rows = {
+        name: [
+            f"{own:.4g}" for own in np.quantile(np.asarray(params[name])[sound], [0.05, 0.5, 0.95])
+        ]
+        for name, free, _, _ in _entries(outline)
+        if free and sound.any()
+    }
+    opening = f"{status.size} fits: {describe(status, 'status', FitStatus)}"
+    return Report([opening], ["5%", "median", "95%"], rows, [])

@@ -1,0 +1,288 @@
+"""A fitted time series: its parameters by name, its parts, and its forecasts."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Hashable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import ndtri
+
+from jkf._components import estimates
+from jkf._components.assembling import Shares, model_of, shares_of
+from jkf._components.layout import Layout, Outline
+from jkf._components.named import Named
+from jkf._components.regression import Regression, read_regressors
+from jkf._components.timeline import Table, Timeline, column_labels
+from jkf._fit.report import Report
+from jkf._fit.result import FitResult, Row
+from jkf._fit.status import FitStatus
+from jkf._fit.uncertainty import Errors, errors
+from jkf._inference.forecasting import forecast
+from jkf._inference.smoothing import smooth
+from jkf._loop.batching import over_batch
+from jkf._model.arrays import as_count, as_floats, concrete
+from jkf._model.dtypes import Numbers
+from jkf._model.labels import check_same_times
+from jkf._model.linear import Model
+from jkf._model.results import result, static
+from jkf._model.status import warn
+from jkf._types import Numeric
+
+
+class Data(NamedTuple):
+    y: Numbers
+    """NaN where it is missing or masked."""
+    kept: Numbers
+    """Which readings no gate has rejected either."""
+    regressors: Numbers | None
+    """With any rows beyond the data."""
+
+
+@partial(jax.jit, static_argnums=0)
+def _model(outline: Outline, held: Array, x: Array, regressors: Array | None) -> Model:
+    def one(held: Array, x: Array, regressors: Array | None) -> Model:
+        return model_of(Layout(held, outline), x, regressors)
+
+    if x.ndim == 1:
+        return one(held, x, regressors)
+    return over_batch(one, held=(held, 1), x=(x, 1), regressors=(regressors, 2))
+
+
+def rebuilt(fit: "ComponentFit", regressors: Numbers | None) -> Model:
+    """The fitted model, for as many steps as the regressors have."""
+    return _model(fit._outline, fit._objective.given.held, fit._x, regressors)
+
+
+@partial(jax.jit, static_argnums=0)
+def _shares(outline: Outline, held: Array, x: Array, data: Data, mean: Array, cov: Array) -> Shares:
+    def one(
+        held: Array, x: Array, regressors: Array | None, y: Array, mean: Array, cov: Array
+    ) -> Shares:
+        past = None if regressors is None else regressors[: len(y)]
+        return shares_of(Layout(held, outline), x, past, y.astype(x.dtype), mean, cov)
+
+    own = {"y": (data.y, 2), "mean": (mean, 2), "cov": (cov, 3)}
+    return over_batch(one, held=(held, 1), x=(x, 1), regressors=(data.regressors, 2), **own)
+
+
+def normal_quantile(probability: float) -> float:
+    """How many standard deviations either side hold this probability."""
+    known = concrete(as_floats("probability", probability))
+    if known is None or known.ndim or not 0 < known < 1:
+        raise ValueError(f"probability must be a number between 0 and 1, but it is {probability}.")
+    return float(ndtri((1 + known) / 2))
+
+
+@result
+class ComponentFit(FitResult[Model]):
+    """What `fit` returns for components: a `FitResult` whose `params` are numbers by name.
+
+    `model` is a plain `Model`, with any regressors in its per-step fields. `fit[i]`, or
+    `fit["label"]`, picks one of a batch of independent fits.
+    """
+
+    _searched: Model
+    """That of the objective, which may be of the differences."""
+    _data: Data
+    _outline: Outline = static()
+    _timeline: Timeline = static()
+
+    def __getitem__(self, series: Hashable) -> "ComponentFit":
+        if self._x.ndim == 1:
+            raise TypeError("This is one fit, not a batch. Its estimates are in .params.")
+        labels = list(self._timeline.batch_labels(self._x.shape[:-1])[0])
+        if series in labels:
+            place = labels.index(series)
+        elif isinstance(series, int | np.integer) and not any(
+            isinstance(own, int | np.integer) for own in self._timeline.series or ()
+        ):
+            place = range(len(labels))[series]
+        else:
+            raise KeyError(f"There is no series {series!r}. The first is {labels[0]!r}.")
+        own = jax.tree.map(
+            lambda leaf: leaf[place] if concrete(leaf) is None else np.asarray(leaf)[place], self
+        )
+        return dataclasses.replace(jax.device_put(own), _data=own._data)
+
+    def __iter__(self) -> Iterator["ComponentFit"]:
+        return (self[label] for label in self._timeline.batch_labels(self._x.shape[:-1] or (1,))[0])
+
+    def __repr__(self) -> str:
+        return super().__repr__() if concrete(self._x) is None else self.summary()
+
+    @functools.cached_property
+    def _uncertainty(self) -> Errors:
+        return errors(self._optimum, self._searched)
+
+    @property
+    def standard_errors(self) -> Named:
+        """By name, from the Hessian, which is computed on first use.
+
+        Zero for a parameter that is held fixed, infinite for one that the data do not identify, and
+        NaN for one at the end of its range, such as a variance at zero.
+        """
+        return estimates.standard_errors(self._outline, self.params, self._uncertainty.standard)
+
+    def table(self, probability: float = 0.95, *, frame: bool | None = None) -> Table:
+        """The `estimate`, `std_error`, `lower` and `upper` limit of each parameter, in a row each.
+
+        The intervals are normal ones, cut to the parameter's range. That of a variance is the
+        square of that of its root. `frame` is as in `forecast`.
+        """
+        found = estimates.table(
+            self._outline, self.params, self._uncertainty.standard, normal_quantile(probability)
+        )
+        columns = {name: own[..., None] for name, own in found._asdict().items()}
+        return self._timeline.table(columns, np.array(list(self.params), object), frame)
+
+    def _rows(self) -> Iterator[Row]:
+        self._check_is_one()
+        found = estimates.table(
+            self._outline, self.params, self._uncertainty.standard, normal_quantile(0.95)
+        )
+        for name, free, *numbers in zip(
+            self.params, estimates.are_free(self._outline), *found, strict=True
+        ):
+            if free:
+                yield Row(name, *map(float, numbers))
+
+    def _remarks(self, rows: list[Row]) -> list[str]:
+        rejected = int(np.sum(~np.isnan(self._data.y) & ~np.asarray(self._data.kept)))
+        found = estimates.remarks(
+            self._outline, [row.name for row in rows if math.isnan(row.error)]
+        )
+        return found + [f"The gate left out {rejected} readings."] * bool(rejected)
+
+    def _notes(self) -> list[str]:
+        pairs = zip(self.params.items(), estimates.are_free(self._outline), strict=True)
+        held = [f"{name} = {float(value):g}" for (name, value), free in pairs if not free]
+        return [f"Held fixed: {', '.join(held)}."] * bool(held)
+
+    def _report(self) -> Report:
+        if self._x.ndim == 1:
+            return super()._report()
+        return estimates.of_a_batch(self._outline, self.params, np.asarray(self.status))
+
+    def _repr_html_(self) -> str:
+        return self._report().as_html()
+
+    def _screened(self) -> dict[str, Numeric]:
+        """The data as the fit took them."""
+        screen = self._objective.screen
+        robust = {} if screen is None else {"robust": jnp.ravel(screen.robust)[0]}
+        xp = np if isinstance(self._data.y, np.ndarray) else jnp
+        return {"y": xp.where(self._data.kept, self._data.y, np.nan), **robust}
+
+    def _void_unless_started(self, values: Array) -> Array | np.ndarray:
+        """A fit that could not start has no estimates to go by."""
+        xp = jnp if concrete(values) is None else np
+        failed = xp.asarray(self.status) == FitStatus.BAD_START.value
+        return xp.where(
+            failed.reshape(failed.shape + (1,) * (values.ndim - failed.ndim)), np.nan, values
+        )
+
+    def components(self, *, std: bool = False, frame: bool | None = None) -> Table:
+        """Each part's share of `y` given all the data, in a column each. They add up to `y`.
+
+        In a gap the noise is 0, and the sum fills it in. With `std`, the table holds their standard
+        deviations, which take the parameters as known. `frame` is as in `forecast`.
+        """
+        found = self._shares
+        values = self._void_unless_started(jnp.sqrt(found.variance) if std else found.mean)
+        columns = {name: values[..., i] for i, name in enumerate(self._outline.names)}
+        variance = concrete(found.variance)
+        if variance is not None and np.isinf(variance).any():
+            which = np.isinf(variance).reshape(-1, len(columns)).any(axis=0)
+            warn(
+                f"The data do not fix the share of {', '.join(np.array(list(columns))[which])}, so it is "
+                "arbitrary. Seasons must not share a harmonic, and each step of a season needs a reading."
+            )
+        return self._timeline.table(columns, self._timeline.past(), frame)
+
+    @property
+    def _shares(self) -> Shares:
+        out = smooth(
+            self.model, **self._screened(), form=self._objective.form, keep=("mean", "cov")
+        )  # type: ignore[arg-type]
+        return _shares(
+            self._outline, self._objective.given.held, self._x, self._data, out.mean, out.cov
+        )
+
+    def forecast(
+        self,
+        steps: int,
+        X: Numeric | None = None,
+        *,
+        probability: float = 0.95,
+        frame: bool | None = None,
+    ) -> Table:
+        """The `mean`, `std`, `lower` and `upper` limit of the next `steps` readings.
+
+        Args:
+            steps: How many.
+            X: The regressors of those steps, those of several `Regression`s side by side. By
+                default, the rows that they have beyond the data.
+            probability: That of the interval. It takes the parameters as known.
+            frame: Whether to return a pandas frame, whose index carries the dates of `y` on, or
+                a dict of arrays. By default a frame, if pandas is installed and nothing is traced.
+                A batch, and several columns, add outer levels to its index.
+        """
+        steps, quantile = as_count("steps", steps), normal_quantile(probability)
+        times, regressors = self._timeline.future(steps), self._regressors_until(steps, X)
+        model = self.model if regressors is None else rebuilt(self, regressors)
+        out = forecast(model, **self._screened(), steps=steps, form=self._objective.form)  # type: ignore[arg-type]
+        mean, cov = map(self._void_unless_started, (out.measurement_mean, out.measurement_cov))
+        std = cov.diagonal(axis1=-2, axis2=-1) ** 0.5
+        columns = {
+            "mean": mean,
+            "std": std,
+            "lower": mean - quantile * std,
+            "upper": mean + quantile * std,
+        }
+        return self._timeline.table(columns, times, frame)
+
+    def _regressors_until(self, steps: int, given: Numeric | None) -> Numbers | None:
+        known, past = self._data.regressors, self._timeline.steps
+        if known is None:
+            if given is not None:
+                raise ValueError("X was given, but there is no Regression among the components.")
+            return None
+        if given is None:
+            if known.shape[-2] < past + steps:
+                raise ValueError(
+                    f"A forecast needs the regressors of its {steps} steps, but X has "
+                    f"{known.shape[-2] - past} rows beyond the data. Pass forecast({steps}, X=...)."
+                )
+            return known[..., : past + steps, :]
+        future, names = (
+            read_regressors(given),
+            [
+                name
+                for part in self._outline.parts
+                if isinstance(part, Regression)
+                for name in part._columns
+            ],
+        )
+        if future.shape[-2:] != (steps, len(names)):
+            raise ValueError(
+                f"X must have shape {steps, len(names)}, the steps to forecast by the regressors, but it has shape {future.shape}."
+            )
+        labels = [str(label) for label in column_labels(given) or names]
+        if labels != names and set(labels) & set(names) and not all(map(str.isdigit, names)):
+            raise ValueError(
+                f"X must have the columns {names}, in that order, but it has {labels}."
+            )
+        if self._timeline.index is not None:
+            check_same_times(self._timeline.blank_future(steps), given, "X")
+        xp = np if isinstance(known, np.ndarray) and isinstance(future, np.ndarray) else jnp
+        lead = np.broadcast_shapes(known.shape[:-2], future.shape[:-2])
+        both = (known[..., :past, :], future.astype(known.dtype))
+        return xp.concatenate(
+            [xp.broadcast_to(own, lead + own.shape[-2:]) for own in both], axis=-2
+        )
