@@ -17,6 +17,8 @@ from jkf._fit.task import Search
 from jkf._linalg import flow
 from jkf._loop.job import Job
 
+_LEAST_GAIN_WHEN_BEHIND = 1e-3
+
 
 class _Descent(NamedTuple):
     go_on: Array
@@ -77,6 +79,8 @@ def by_lbfgs(search: Search, path: Path, shape: Shape, until: Array) -> Path:
         path = watched(search, path, gain > 0)
         go_on = (gain > precision(z).tolerance) & (path.steps < until)
         go_on &= path.is_patient(search.settings)
+        if search.rival is not None:
+            go_on &= (gain > _LEAST_GAIN_WHEN_BEHIND) | (path.value < search.rival)
         return _Descent(go_on, path, z, found.gradient, state)
 
     z = xp.zeros_like(origin)

@@ -64,7 +64,9 @@ def _compiled(
         task = with_data(task, model, series)
         start = task.objective.start
         structure = structure_of(Arguments(task.objective.model(start), series.y))
-        tile = partial(fits_in_a_tile, structure, len(start), many) if series.y.ndim == 2 else None
+        # Series that pass over different starts would wait long for each other.
+        is_even = series.y.ndim == 2 and not settings.screens
+        tile = partial(fits_in_a_tile, structure, len(start), many) if is_even else None
         search = partial(traced_search, None, settings)
         found = batched_in_turn(search, lax.stop_gradient(task), kernel=False, tile=tile)
         return result_of(task, found)

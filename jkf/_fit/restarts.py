@@ -216,7 +216,11 @@ def _best_of_starts(search: Search, x: Array, movable: Array) -> Outcome:
     def one_more(last: _Tour) -> _Tour:
         lowest = last.waiting & (losses == xp.min(xp.where(last.waiting, losses, np.inf)))
         i = xp.min(xp.where(lowest, numbers, len(points) - 1))
-        found = _from_one_start(search, xp.entry(points, i), movable)
+        own = search
+        if search.task.objective.starts is not None:
+            is_set = last.best.status == FitStatus.CONVERGED.value
+            own = search._replace(rival=xp.where(is_set, _merit(last.best), np.inf))
+        found = _from_one_start(own, xp.entry(points, i), movable)
         taken = xp.all(last.waiting) | _is_better(search, found, last.best)
         best = xp.select(taken, found, last.best)
         is_sure = (best.status == FitStatus.CONVERGED.value) & (losses > _merit(best) + leeway)

@@ -97,6 +97,10 @@ def minimize(search: Search, start: Array, movable: Array, opens: Array | bool =
         if optimizer is None:
             until = xp.where(go, xp.minimum(steps + 20 + 3 * min(len(x), 60), most), 0)
             path = by_lbfgs(search, path, shape, until)
+            if search.rival is not None:
+                is_behind = path.value > search.rival - enough(task, x)
+                gives_up = go & is_behind & (path.steps < until)
+                status = xp.where(gives_up, FitStatus.STALLED.value, status)
         else:
             shape = shape._replace(scales=xp.where(at_bound, last.shape.scales, shape.scales))
             path, gradient = by_optimizer(search, path, shape, movable, go)

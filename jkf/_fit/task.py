@@ -60,3 +60,5 @@ class Search(NamedTuple):
     losses: Losses
     observed: Array
     """How many values were."""
+    rival: Array | None = None
+    """A loss that another search has reached. This one is given up if it settles no lower."""
