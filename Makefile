@@ -23,7 +23,7 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 docs: $(VENV)/.dev
-	$(BIN)/python docs/write_api.py
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --strict
 
 package: $(VENV)/.dev
 	.ci/package $(BIN)/python

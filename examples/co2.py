@@ -9,6 +9,7 @@ import pandas as pd
 import statsmodels.api as sm
 
 import jkf
+from jkf import components as c
 
 jax.config.update("jax_enable_x64", True)
 
@@ -17,15 +18,10 @@ YEAR, HELD_OUT = 365.25 / 7, 209
 known, unseen = co2.iloc[:-HELD_OUT], co2.iloc[-HELD_OUT:]
 
 
-def build(deviations):
-    noise, level, slope, season = deviations**2
-    trend = jkf.models.local_linear_trend(level, slope, R=noise)
-    return jkf.models.add(trend, jkf.models.seasonal(YEAR, season, harmonics=2))
-
-
-fit = jkf.fit_params(build, np.ones(4), known)
-ahead = jkf.forecast(fit.model, known, steps=HELD_OUT)
-mean, deviation = ahead.measurement_mean[:, 0], np.sqrt(ahead.measurement_cov[:, 0, 0])
+parts = c.Trend() + c.Seasonal(YEAR, harmonics=2) + c.Noise()
+fit = jkf.fit(parts, known)
+print(fit)
+mean = fit.forecast(HELD_OUT)["mean"].to_numpy()
 
 season = [{"period": YEAR, "harmonics": 2}]
 peer = sm.tsa.UnobservedComponents(known.to_numpy(), "lltrend", freq_seasonal=season)
@@ -37,11 +33,8 @@ errors = {
 print(", ".join(f"{name} is off by {error:.3f} ppm" for name, error in errors.items()))
 
 figure, ax = plt.subplots(figsize=(8, 4), layout="constrained")
-ax.plot(co2.iloc[-3 * HELD_OUT :], ".", color="0.45", markersize=2, label="measured")
-ax.plot(unseen.index, mean, label="forecast")
-ax.fill_between(
-    unseen.index, mean - 1.96 * deviation, mean + 1.96 * deviation, alpha=0.2, label="95%"
-)
+jkf.plot.forecast(fit, HELD_OUT, past=2 * HELD_OUT, ax=ax)
+ax.plot(unseen, ".", color="tab:red", markersize=2, label="unseen")
 ax.set(title="CO₂ at Mauna Loa", ylabel="ppm")
 ax.legend()
 Path("build").mkdir(exist_ok=True)

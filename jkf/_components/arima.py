@@ -14,13 +14,16 @@ from jkf._components.component import Block, Company, Component, Guess, Paramete
 from jkf._components.constraints import Invertible, Real, Stationary, Variance
 from jkf._components.sample import Glance, Sample, lagged
 from jkf._linalg.lyapunov import solve_lyapunov
-from jkf._linalg.products import outer
+from jkf._linalg.products import gram
 from jkf._model import time_series
 from jkf._model.arrays import as_count
 from jkf._types import Numeric
 
-_LEEWAY = 8.0
-_COMMON_ROOTS = (0.9, -0.9)
+_COMMON_FACTORS = (
+    *((root,) for root in (0.9, -0.9)),
+    *((1.8 * math.cos(math.pi * (i + 0.5) / 6), -0.81) for i in range(6)),
+)
+"""Many maxima lie near the ridges where both polynomials have the same root, or pair."""
 
 
 def _read_order(name: str, given: Sequence[int], letters: str) -> tuple[int, ...]:
@@ -136,7 +139,7 @@ class ARIMA(Component):
 
     @property
     def _leeway(self) -> float:
-        return _LEEWAY if self._is_alone else math.inf
+        return 2.0 * sum(self._orders) ** 2 if self._is_alone else math.inf
 
     def _parameters(self, sensors: tuple[str, ...]) -> Sequence[Parameter]:
         lags = [
@@ -163,7 +166,7 @@ class ARIMA(Component):
             polynomials.product(ar, seasonal_ar, self._period),
             -polynomials.product(-ma, -seasonal_ma, self._period),
         )
-        q = variance * outer(jnp.ravel(g), jnp.ravel(g))
+        q = variance * gram(jnp.asarray(g))
         block = Block(f, h, q, solve_lyapunov(jnp.asarray(f), q), offset=mean)
         return _integrated(block, self._differences) if self._differences else block
 
@@ -173,11 +176,11 @@ class ARIMA(Component):
         sample = own.centred() if self._has_mean else own if self._is_alone else glance.steady
         lags = orders.lags(self._period)
         guesses = [_by_regression(sample, shocks := self._shocks(sample), lags)]
-        if orders.ar and orders.ma:
-            # The likelihood often has a maximum near each end of the ridge where two roots cancel.
-            fewer = orders._replace(ar=orders.ar - 1, ma=orders.ma - 1)
-            lower = _by_regression(sample, shocks, fewer.lags(self._period))
-            guesses += [_with_common_factor(lower, [root]) for root in _COMMON_ROOTS]
+        for factor in _COMMON_FACTORS:
+            if (degree := len(factor)) <= min(orders.ar, orders.ma):
+                fewer = orders._replace(ar=orders.ar - degree, ma=orders.ma - degree)
+                lower = _by_regression(sample, shocks, fewer.lags(self._period))
+                guesses.append(_with_common_factor(lower, factor))
         if orders.ma or orders.seasonal_ma:
             silent = shocks.with_values(jnp.zeros_like(shocks.values))
             guesses.append(_by_regression(sample, silent, lags))

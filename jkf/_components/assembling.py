@@ -5,6 +5,7 @@ import operator
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -60,7 +61,7 @@ def _blocks(layout: Layout, x: Vector, regressors: Array | None) -> list[Block]:
             block = make({name: own[0] for name, own in values.items()})
         else:
             block = _for_all_sensors(for_each_copy(make, values))
-        found.append(Block(*(own if own is None else own.astype(x.dtype) for own in block)))
+        found.append(jax.tree.map(lambda own: own.astype(x.dtype), block))
     return found
 
 

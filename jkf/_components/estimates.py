@@ -72,18 +72,13 @@ def table(outline: Outline, params: Named, errors: Named, quantile: float) -> Es
 def standard_errors(outline: Outline, params: Named, errors: Named) -> Named:
     found = table(outline, params, errors, 1.0).std_error
     columns = [found[..., i] for i in range(len(params))]
-    return Named(
-        zip(
-            params,
-            columns if is_traced(found) else as_jax([np.array(own) for own in columns]),
-            strict=True,
-        )
-    )
+    arrays = map(jnp.asarray, columns) if is_traced(found) else as_jax(list(map(np.array, columns)))
+    return Named(zip(params, arrays, strict=True))
 
 
 _AT_THE_EDGE: dict[type[Real], str] = {
     Variance: "is at zero",
-    Stationary: "is at the edge of stationarity. The series may need a mean, or one more difference",
+    Stationary: "is at the edge of stationarity. The series may need a mean, or a difference",
     Invertible: "is at the edge of invertibility. The series may be differenced once too often",
     Period: "is at the end of its range, so the data show no cycle within it",
 }

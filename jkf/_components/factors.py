@@ -51,7 +51,7 @@ class Factors(Component):
         sensors = len(company.sensors)
         if sensors <= self.count:
             raise ValueError(
-                f"{self} needs more series than factors, as the columns of y, but there are {sensors}."
+                f"{self} needs more columns in y than factors, but there are {sensors}."
             )
         shape = () if self.loading is None else as_floats("loading", self.loading).shape
         if len(shape) > 1 and shape != (sensors, self.count):
@@ -91,7 +91,7 @@ class Factors(Component):
         sizes = jax.vmap(lambda own: root(own.power))(glance.steady)
         columns = glance.steady.values.reshape(self._sensors, -1) * reciprocal(sizes)[:, None]
         inside = jnp.any(glance.steady.inside, axis=0)
-        heights, axes = jacobi.eigh(columns @ columns.T / Sample(columns, inside).count)
+        heights, axes = jacobi.eigh(columns @ columns.T / Sample(columns, inside).size)
         heights, axes = heights[-self.count :], axes[:, -self.count :]
         loading = 0.9 * sizes[:, None] * axes * root(heights)[None]
         top = ldl(mm(loading[: self.count], loading[: self.count].T))

@@ -14,7 +14,7 @@ from jkf._components.component import Component
 from jkf._components.layout import Layout
 from jkf._components.objective import ComponentObjective
 from jkf._components.regression import Regression, read_regressors
-from jkf._components.result import ComponentFit, Data, rebuilt
+from jkf._components.result import ComponentFit, Data, in_words, rebuilt
 from jkf._components.starts import leeway_of
 from jkf._components.timeline import Timeline, column_labels, column_names
 from jkf._fit.batches import Request
@@ -76,7 +76,8 @@ def _regressors(parts: Sequence[Component], y: Numeric, steps: int) -> Numbers |
         tables.append(read_regressors(part.X))
         if tables[-1].shape[-2] < steps:
             raise ValueError(
-                f"X must have a row for each of the {steps} steps, but it has shape {tables[-1].shape}."
+                f"X must have a row for each of the {steps} steps, but it has shape "
+                f"{tables[-1].shape}."
             )
         check_same_times(y, part.X, "X")
     if not tables:
@@ -115,8 +116,8 @@ def _check_enough(layout: Layout, y: Numbers) -> None:
     counts = math.prod(y.shape[-2:]) if known is None else (~np.isnan(known)).sum(axis=(-2, -1))
     if np.sum(np.maximum(counts - diffuse, 0)) < max(unknowns, 1):
         raise ValueError(
-            f"These components need {diffuse + max(unknowns, 1)} readings, {diffuse} for the states that "
-            f"wander and {unknowns} for the free parameters, but y has {np.max(counts)}."
+            f"These components need {diffuse + max(unknowns, 1)} readings, {diffuse} for the "
+            f"states that wander and {unknowns} for the parameters, but y has {np.max(counts)}."
         )
 
 
@@ -198,4 +199,4 @@ def fit_components(parts: Sequence[Component], given: Numeric, options: Options)
         found = dataclasses.replace(
             found, model=rebuilt(found, None if regressors is None else regressors[..., :steps, :])
         )
-    return conclude(found)
+    return in_words(conclude(found))

@@ -62,7 +62,7 @@ class Slot(NamedTuple):
         if not self.free.any():
             return jnp.zeros((self.copies, len(self.free)), x.dtype)
         places = np.eye(len(self.free), dtype=x.dtype)[:, self.free]
-        return for_each_copy(functools.partial(mv, places), own)
+        return for_each_copy(functools.partial(mv, jnp.asarray(places)), own)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,8 +1,10 @@
-"""Numbers by name."""
+"""Numbers by name, and statuses as words."""
 
 import jax
+import numpy as np
 from jax import Array
 
+from jkf._fit.status import FitStatus
 from jkf._model.results import describe
 
 
@@ -23,3 +25,25 @@ class Named(dict[str, Array]):
     def __repr__(self) -> str:
         lines = [f"{name!r}: {describe(value)}" for name, value in self.items()]
         return "{" + ",\n ".join(lines) + "}"
+
+
+class Verdicts(np.ndarray):
+    """An array of `FitStatus` codes that prints them as words."""
+
+    def __array_wrap__(  # type: ignore[override]
+        self, array: np.ndarray, context: object = None, scalar: bool = False
+    ) -> np.ndarray:
+        """What is computed from it is plain."""
+        return np.asarray(array)[()] if scalar else np.asarray(array)
+
+    def __getitem__(self, index: object) -> "Verdicts":  # type: ignore[override]
+        return np.asarray(np.asarray(self)[index]).view(Verdicts)  # type: ignore[call-overload]
+
+    def __repr__(self) -> str:
+        words = {"int": lambda code: FitStatus(code).name}
+        return np.array2string(np.asarray(self), separator=", ", formatter=words)  # type: ignore[arg-type]
+
+    __str__ = __repr__
+
+    def __format__(self, spec: str) -> str:
+        return format(np.asarray(self), spec) if spec.endswith("d") else format(str(self), spec)

@@ -16,7 +16,7 @@ from scipy.special import ndtri
 from jkf._components import estimates
 from jkf._components.assembling import Shares, model_of, shares_of
 from jkf._components.layout import Layout, Outline
-from jkf._components.named import Named
+from jkf._components.named import Named, Verdicts
 from jkf._components.regression import Regression, read_regressors
 from jkf._components.timeline import Table, Timeline, column_labels
 from jkf._fit.report import Report
@@ -30,6 +30,7 @@ from jkf._model.arrays import as_count, as_floats, concrete
 from jkf._model.dtypes import Numbers
 from jkf._model.labels import check_same_times
 from jkf._model.linear import Model
+from jkf._model.placing import is_at_hand
 from jkf._model.results import result, static
 from jkf._model.status import warn
 from jkf._types import Numeric
@@ -52,6 +53,12 @@ def _model(outline: Outline, held: Array, x: Array, regressors: Array | None) ->
     if x.ndim == 1:
         return one(held, x, regressors)
     return over_batch(one, held=(held, 1), x=(x, 1), regressors=(regressors, 2))
+
+
+def in_words(fit: "ComponentFit") -> "ComponentFit":
+    if is_at_hand(fit.status):
+        vars(fit)["status"] = np.asarray(fit.status).view(Verdicts)
+    return fit
 
 
 def rebuilt(fit: "ComponentFit", regressors: Numbers | None) -> Model:
@@ -108,7 +115,7 @@ class ComponentFit(FitResult[Model]):
         own = jax.tree.map(
             lambda leaf: leaf[place] if concrete(leaf) is None else np.asarray(leaf)[place], self
         )
-        return dataclasses.replace(jax.device_put(own), _data=own._data)
+        return in_words(dataclasses.replace(jax.device_put(own), _data=own._data))
 
     def __iter__(self) -> Iterator["ComponentFit"]:
         return (self[label] for label in self._timeline.batch_labels(self._x.shape[:-1] or (1,))[0])
@@ -172,12 +179,16 @@ class ComponentFit(FitResult[Model]):
     def _repr_html_(self) -> str:
         return self._report().as_html()
 
-    def _screened(self) -> dict[str, Numeric]:
-        """The data as the fit took them."""
-        screen = self._objective.screen
-        robust = {} if screen is None else {"robust": jnp.ravel(screen.robust)[0]}
+    @property
+    def _readings(self) -> Numbers:
+        """As the fit took them."""
         xp = np if isinstance(self._data.y, np.ndarray) else jnp
-        return {"y": xp.where(self._data.kept, self._data.y, np.nan), **robust}
+        return xp.where(self._data.kept, self._data.y, np.nan)
+
+    @property
+    def _robust(self) -> Array | None:
+        screen = self._objective.screen
+        return None if screen is None else jnp.ravel(screen.robust)[0]
 
     def _void_unless_started(self, values: Array) -> Array | np.ndarray:
         """A fit that could not start has no estimates to go by."""
@@ -200,16 +211,21 @@ class ComponentFit(FitResult[Model]):
         if variance is not None and np.isinf(variance).any():
             which = np.isinf(variance).reshape(-1, len(columns)).any(axis=0)
             warn(
-                f"The data do not fix the share of {', '.join(np.array(list(columns))[which])}, so it is "
-                "arbitrary. Seasons must not share a harmonic, and each step of a season needs a reading."
+                f"The data do not fix the share of {', '.join(np.array(list(columns))[which])}, "
+                "so it is arbitrary. Seasons must not share a harmonic, and each step of a season "
+                "needs a reading."
             )
         return self._timeline.table(columns, self._timeline.past(), frame)
 
     @property
     def _shares(self) -> Shares:
         out = smooth(
-            self.model, **self._screened(), form=self._objective.form, keep=("mean", "cov")
-        )  # type: ignore[arg-type]
+            self.model,
+            self._readings,
+            robust=self._robust,
+            form=self._objective.form,
+            keep=("mean", "cov"),
+        )
         return _shares(
             self._outline, self._objective.given.held, self._x, self._data, out.mean, out.cov
         )
@@ -236,7 +252,9 @@ class ComponentFit(FitResult[Model]):
         steps, quantile = as_count("steps", steps), normal_quantile(probability)
         times, regressors = self._timeline.future(steps), self._regressors_until(steps, X)
         model = self.model if regressors is None else rebuilt(self, regressors)
-        out = forecast(model, **self._screened(), steps=steps, form=self._objective.form)  # type: ignore[arg-type]
+        out = forecast(
+            model, self._readings, robust=self._robust, steps=steps, form=self._objective.form
+        )
         mean, cov = map(self._void_unless_started, (out.measurement_mean, out.measurement_cov))
         std = cov.diagonal(axis1=-2, axis2=-1) ** 0.5
         columns = {
@@ -271,7 +289,8 @@ class ComponentFit(FitResult[Model]):
         )
         if future.shape[-2:] != (steps, len(names)):
             raise ValueError(
-                f"X must have shape {steps, len(names)}, the steps to forecast by the regressors, but it has shape {future.shape}."
+                f"X must have shape {steps, len(names)}, the steps to forecast by the "
+                f"regressors, but it has shape {future.shape}."
             )
         labels = [str(label) for label in column_labels(given) or names]
         if labels != names and set(labels) & set(names) and not all(map(str.isdigit, names)):

@@ -54,12 +54,12 @@ class Sample(NamedTuple):
         return Sample(jnp.where(inside, left + share * (right - left), 0), inside)
 
     @property
-    def count(self) -> Scalar:
+    def size(self) -> Scalar:
         return jnp.maximum(jnp.sum(self.inside, dtype=self.values.dtype), 1)
 
     def mean_of(self, values: Array) -> Array:
         inside = self.inside.reshape(self.inside.shape + (1,) * (values.ndim - 2))
-        return jnp.sum(jnp.where(inside, values, 0), axis=(0, 1)) / self.count
+        return jnp.sum(jnp.where(inside, values, 0), axis=(0, 1)) / self.size
 
     @property
     def mean(self) -> Scalar:
@@ -99,7 +99,7 @@ class Sample(NamedTuple):
     def periodogram(self, periods: np.ndarray) -> Array:
         angles = 2 * np.pi * np.arange(self.values.shape[1])[:, None] / periods[None]
         waves = (wave(angles).astype(self.values.dtype) for wave in (np.cos, np.sin))
-        return sum(jnp.sum((self.values @ wave) ** 2, axis=0) for wave in waves) / self.count
+        return sum(jnp.sum((self.values @ wave) ** 2, axis=0) for wave in waves) / self.size
 
 
 class Glance(NamedTuple):

@@ -207,7 +207,7 @@ class Cycle(Component):
         return Block(damping * turn, eye[0], q, None if self._is_undamped else q / (1 - damping**2))
 
     def _guesses(self, glance: Glance) -> Sequence[Guess]:
-        """The likelihood has a maximum near each peak of the spectrum, so each band gets a start."""
+        """The likelihood has a maximum near each peak of the spectrum, so each band has a start."""
         shortest, longest = self._range.limits(1)
         longest = min(longest, max(glance.steady.values.shape[1] / 3, 2 * shortest))
         periods = np.geomspace(shortest, longest, 4 * 64 + 2)[1:-1]

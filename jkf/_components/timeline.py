@@ -100,9 +100,9 @@ class Timeline:
             )
         if steps > 2 and _carried_on(index, 1) is None:
             warn(
-                "The index of y is not evenly spaced, but each row counts as one step, and forecasts "
-                "get row numbers. Put NaN for the missing times with y.asfreq(...) or y.reindex(...), "
-                "or pass y.to_numpy() if the rows are the steps."
+                "The index of y is not evenly spaced, but each row counts as one step, and "
+                "forecasts get row numbers. Put NaN for the missing times with y.asfreq(...) or "
+                "y.reindex(...), or pass y.to_numpy() if the rows are the steps."
             )
         return Timeline(steps, index)
 
@@ -130,7 +130,7 @@ class Timeline:
         rows: "pandas.Index | np.ndarray",
         frame: bool | None,
     ) -> Table:
-        """Of arrays `(*batch, rows, sensors)`. Batch and sensors become outer levels of the index."""
+        """Of arrays `(*batch, rows, sensors)`. Batch and sensors go into the index."""
         *batch, _, sensors = next(iter(columns.values())).shape
         if not wants_frame(frame, columns):
             return {name: own[..., 0] if sensors == 1 else own for name, own in columns.items()}

@@ -38,7 +38,7 @@ from jkf._linalg.products import mm, mv, sandwich, symmetrize
 from jkf._loop.job import Job
 from jkf._loop.whole import compiled
 from jkf._model import data
-from jkf._model.arrays import as_count, one_of
+from jkf._model.arrays import as_count, concrete, one_of
 from jkf._model.base import STATIONARY
 from jkf._model.fields import split_fields
 from jkf._model.linear import Model
@@ -57,7 +57,8 @@ def _score(
     return jax.value_and_grad(total)({name: vars(model)[name] for name in names})
 
 
-def _new_noises(model: Model, score: dict[str, Array], series: Series) -> Model:
+def _new_noises(model: Model, score: dict[str, Array], series: Series, free: FreeFields) -> Model:
+    """The step for a diagonal covariance is the diagonal of that for a full one."""
     count, steps = series.y[..., 0, 0].size, jnp.asarray(series.steps, series.y.dtype)
     counts: dict[str, Array | int] = {
         "Q": count * jnp.maximum(steps - 1, 1),
@@ -78,6 +79,9 @@ def _new_noises(model: Model, score: dict[str, Array], series: Series) -> Model:
         joint = jnp.block([[model.Q, n], [n.T, model.R]])
         joint = expected(joint, jnp.block([[score["Q"], half], [half.T, score["R"]]]), counts["R"])
         new |= {"Q": joint[:k, :k], "N": joint[:k, k:], "R": joint[k:, k:]}
+    for part in free.parts:
+        if part.name in new and not part.mask.all():
+            new[part.name] = jnp.where(part.mask, new[part.name], vars(model)[part.name])
     return model._with(**new)
 
 
@@ -133,7 +137,7 @@ def _iterate(settings: _Settings, series: Series, start: _Climb, until: Array | 
         # The gains shrink geometrically, and this is the sum of all that are still to come.
         shrinks = (gain < last.gain) & (last.gain < jnp.inf)
         remaining = jnp.where(shrinks, gain**2 / (last.gain - gain), jnp.inf)
-        trial = _new_noises(last.trial, score, series)
+        trial = _new_noises(last.trial, score, series, settings.free)
         if loadings:
             trial = _new_loadings(trial, _score(trial, loadings, series, form)[1], series, form)
         go_on = (gain > 0) & (jnp.maximum(remaining, gain) > 1e-8) & (path.steps < most)
@@ -213,13 +217,28 @@ def _on_host(settings: _Settings, request: Request) -> FitResult:
     return trimmed(run_now(_result, objective, outcome, guess))
 
 
+def _has_closed_form(model: Model, name: str, structure: FieldStructure) -> bool:
+    if not isinstance(structure, str) or structure == "full":
+        return structure is None or isinstance(structure, str)
+    if structure != "diagonal" or name not in _NOISES or model.N is not None:
+        return False
+    cov = None if isinstance(given := vars(model)[name], str | None) else concrete(given)
+    return (
+        cov is None
+        or name in model.varying
+        or not cov[..., ~np.eye(cov.shape[-1], dtype=bool)].any()
+    )
+
+
 def _check_free(model: Model, free: dict[str, FieldStructure]) -> None:
     for name in free:
         one_of("Each name that EM frees", name, (*_NOISES, *_LOADINGS, "N"))
     noise_of = {"F": "QG", "H": "RE"}
     involved = {*free, *"".join(noise_of.get(name, "") for name in free)}
     obstacles = {
-        "a structure on a field": any(how is not None for how in free.values()),
+        "any structure but 'diagonal', on a covariance without correlations": not all(
+            _has_closed_form(model, name, structure) for name, structure in free.items()
+        ),
         "a per-step field that is free, or is the noise of a free one": involved
         & set(model.varying),
         "P0='stationary' with F, Q or m0 free": model.P0 is STATIONARY
@@ -247,8 +266,9 @@ def fit_em(
 ) -> FitResult[Model]:
     """Fit by expectation-maximisation, which never lowers the likelihood but is often slow.
 
-    `free` names any of Q, R, N, F, H, m0 and P0. The other arguments are those of `fit`. A
-    direction without noise in the first guess never gets any.
+    `free` names any of Q, R, N, F, H, m0 and P0. As a dict, it may make Q, R or P0 `"diagonal"`.
+    The other arguments are those of `fit`. A direction without noise in the first guess never gets
+    any.
 
     >>> model = jkf.Model(F=0.0, H=1.0, Q=1.0, R=1.0, P0=1.0)
     >>> print(jkf.fit_em(model, [2.0, -2.0, 2.0, -2.0], free="R").model.R.round(2))

@@ -26,5 +26,6 @@ class Report(NamedTuple):
             f"<tr>{tagged('th', [name])}{tagged('td', cells)}</tr>"
             for name, cells in self.rows.items()
         )
-        table = f"<table><thead><tr>{tagged('th', ['', *self.headings])}</tr></thead><tbody>{body}</tbody></table>"
+        head = f"<tr>{tagged('th', ['', *self.headings])}</tr>"
+        table = f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
         return f"<div>{tagged('p', self.opening)}{table}{tagged('p', self.closing)}</div>"

@@ -47,14 +47,17 @@ class FitResult(Generic[Fitted]):
     CODES: ClassVar = FitStatus
 
     model: Fitted
+    """The fitted model."""
     params: PyTree[Array]
     """The free fields by name, or the parameters of `fit_params`."""
     log_likelihood: Array
     """Summed over the series that share the model. It leaves out any penalty."""
     converged: Array
+    """Whether `status` is `CONVERGED`."""
     status: Array
     """A `FitStatus`."""
     steps: Array
+    """How many the search took."""
     history: Array
     """The log-likelihood less any penalty, before each step and at the end. In a batch or under
     `jit` the last value is repeated, to a length of `max_steps + 1`."""
@@ -194,7 +197,8 @@ class FitResult(Generic[Fitted]):
         return Report(
             opening=[
                 f"{FitStatus(int(self.status)).name} after {int(self.steps)} steps",
-                f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.2f}   BIC {self.bic:.2f}",
+                f"log-likelihood {self.log_likelihood:.4f}   AIC {self.aic:.2f}   "
+                f"BIC {self.bic:.2f}",
             ],
             headings=["estimate", "std. error", *["2.5%", "97.5%"] * has_limits],
             rows={

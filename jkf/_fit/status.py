@@ -1,6 +1,5 @@
 """Why a fit stopped, and what to do about it."""
 
-import enum
 from typing import Literal
 
 import jax
@@ -15,16 +14,18 @@ from jkf._loop.batching import over_batch
 from jkf._model.base import BaseModel
 from jkf._model.fields import split_fields
 from jkf._model.nonlinear import has_noise_functions
+from jkf._model.status import Code
 from jkf._model.switching import SwitchingModel, modes_of
 from jkf._types import Index
 
 Method = Literal["L-BFGS", "optimizer", "EM", "components"]
 
 
-class FitStatus(enum.IntEnum):
+class FitStatus(Code):
     """Why a fit stopped."""
 
     CONVERGED = 0
+    """It is at a maximum, which may be a local one."""
     MAX_STEPS = 1
     """It was still improving when it had used `max_steps`."""
     STALLED = 2

@@ -36,6 +36,7 @@ class FilterResult:
     predicted_mean: Float[Array, "*batch steps states"]
     """(T, n): the state at step t, given the measurements before t."""
     predicted_cov: Float[Array, "*batch steps states states"]
+    """(T, n, n): the covariance of its error."""
     innovation: Float[Array, "*batch steps sensors"]
     """(T, m): y less its prediction. NaN where y is missing, or 0 under a mask."""
     innovation_cov: Float[Array, "*batch steps sensors sensors"]
@@ -49,6 +50,7 @@ class FilterResult:
     log_likelihood: Float[Array, "*batch"]
     """None under a fixed gain, whose innovations are not independent."""
     status: Int[Array, "*batch"]
+    """A `Status` for each series."""
     failed_step: Array
     """The step at which `status` arose, or -1."""
     state: State

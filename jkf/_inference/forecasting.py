@@ -32,13 +32,15 @@ class Forecast:
     """What `forecast` returns. Row 0 is the first step after the data."""
 
     mean: Float[Array, "*batch ahead states"]
-    """(steps, n)."""
+    """(steps, n): the expected state."""
     cov: Float[Array, "*batch ahead states states"]
+    """(steps, n, n): the covariance of its error."""
     measurement_mean: Float[Array, "*batch ahead sensors"]
-    """(steps, m)."""
+    """(steps, m): the expected measurement."""
     measurement_cov: Float[Array, "*batch ahead sensors sensors"]
-    """(steps, m, m), measurement noise included."""
+    """(steps, m, m): the covariance of its error, measurement noise included."""
     status: Int[Array, "*batch"]
+    """A `Status` for each series, of the data and the forecast together."""
 
 
 class _Future(NamedTuple):

@@ -44,20 +44,28 @@ from jkf._types import ABSENT, Numeric
 
 @result
 class UpdateResult(Deferred):
-    """What one `update` saw. The fields mean what they do in `FilterResult`."""
+    """What one `update` saw."""
 
     innovation: Float[Array, "*batch sensors"]
+    """(m,): y less its prediction. NaN where y is missing, or 0 under a mask."""
     innovation_cov: Float[Array, "*batch sensors sensors"]
+    """(m, m): H P Hᵀ + R, of all channels, observed or not."""
     gain: Float[Array, "*batch states sensors"]
+    """(n, m): P Hᵀ S⁻¹. Zero in the columns of missing channels."""
     nis: Float[Array, "*batch"]
+    """The normalised innovation squared of the observed channels; 0 if there are none."""
     rejected: Bool[Array, "*batch"]
+    """Whether the gate rejected the measurement, or any group of its sensors."""
     log_likelihood: Float[Array, "*batch"]
     """Of this measurement, given the earlier ones."""
     status: Int[Array, "*batch"]
     """Of this update alone."""
     rejected_sensors: Bool[Array, "*batch sensors"] | None
+    """(m,): the readings that the gate left out. None without a gate."""
     weight: Float[Array, "*batch sensors"] | None
+    """(m,): under `robust`, what each reading's variance was divided by; 0 for one left out."""
     mode_probability: Float[Array, "*batch modes"] | None
+    """(modes,): under a switching model, each one's chance after this measurement."""
 
 
 _SEEN = tuple(name for name in PER_STEP if name in UpdateResult.__annotations__)

@@ -29,17 +29,22 @@ from jkf._types import Numeric
 
 @result
 class Schedule:
-    """What `gain_schedule` returns. The fields mean what they do in `FilterResult`."""
+    """What `gain_schedule` returns. None of it depends on the measurements."""
 
     gain: Float[Array, "*batch steps states sensors"]
+    """(T, n, m): the update gain P Hᵀ S⁻¹."""
     predictor_gain: Float[Array, "*batch steps states sensors"]
     """(T, n, m): the gain from an innovation to the next predicted mean."""
     cov: Float[Array, "*batch steps states states"]
+    """(T, n, n): the covariance after each update."""
     predicted_cov: Float[Array, "*batch steps states states"]
+    """(T, n, n): the covariance before it."""
     innovation_cov: Float[Array, "*batch steps sensors sensors"]
+    """(T, m, m): S = H P Hᵀ + R."""
     closed_loop: Float[Array, "*batch steps states states"]
     """(T, n, n): F - predictor_gain H, which carries one prediction error to the next."""
     status: Int[Array, "*batch"]
+    """A `Status` for each model."""
 
     @property
     def poles(self) -> Array:

@@ -44,8 +44,11 @@ class SmoothResult:
     cross_cov: Float[Array, "*batch steps-1 states states"]
     """(T - 1, n, n): entry t is cov(x[t + 1], x[t])."""
     log_likelihood: Float[Array, "*batch"]
+    """log p(y), as from `filter`."""
     status: Int[Array, "*batch"]
+    """A `Status` for each series, of the filter and the pass back together."""
     failed_step: Array
+    """The step at which `status` arose, or -1."""
     mode_probability: Float[Array, "*batch steps modes"] | None = None
     """(T, modes): under a switching model, each one's chance, given all measurements."""
 

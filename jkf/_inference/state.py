@@ -50,19 +50,19 @@ def _total(covariance: Covariance) -> Array:
 
 @result
 class State(Deferred):
-    """Where a filter stands. `init`, `update`, `predict` and `filter` make one.
-
-    `mean` and `cov` describe the current state. `status` is the worst so far. `replace` edits it.
-    """
+    """Where a filter stands. `init`, `update`, `predict` and `filter` make one."""
 
     mean: Float[Array, "*batch states"]
+    """(n,): the estimate of the current state."""
     status: Int[Array, "*batch"]
+    """The worst `Status` so far."""
     _covariance: Covariance
     _noise_estimate: tuple[Array, Coupling] | None
     """With correlated noise, what this step's measurements said of the coming process noise."""
     _diffuse: _DiffuseMean | None
     _lingering: Lingering
     form: str = static()
+    """The form of the filter, which later steps keep."""
     _modes: Modes
 
     @staticmethod

@@ -36,20 +36,35 @@ class Model(GaussianModel):
     """
 
     F: Float[Array, "... n n"]
+    """The transition."""
     H: Float[Array, "... m n"]
+    """What the sensors see of the state."""
     Q: Float[Array, "... k k"]
+    """The covariance of the process noise."""
     R: Float[Array, "... l l"]
+    """The covariance of the measurement noise."""
     m0: Float[Array, "... n"] | str
+    """The mean of the first state."""
     P0: Float[Array, "... n n"] | str | None
+    """Its covariance."""
     B: Float[Array, "... n p"] | None
+    """How the inputs move the state."""
     D: Float[Array, "... m p"] | None
+    """How they enter the measurement."""
     G: Float[Array, "... n k"] | None
+    """How the process noise enters the state. Without it, each state has its own."""
     E: Float[Array, "... m l"] | None
+    """How the measurement noise enters the sensors. Without it, each has its own."""
     N: Float[Array, "... k l"] | None
+    """The covariance between the two noises."""
     state_offset: Float[Array, "... n"] | None
+    """Added to the state at each step."""
     measurement_offset: Float[Array, "... m"] | None
+    """Added to each measurement."""
     diffuse: tuple[bool, ...]
+    """For each state, whether its prior is flat."""
     varying: tuple[str, ...] = dataclasses.field(init=False)
+    """The names of the per-step fields."""
 
     ARRAYS: ClassVar = (
         *("F", "H", "m0", "P0", "G", "E", "B", "D", "Q", "R", "N"),

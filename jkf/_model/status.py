@@ -10,10 +10,18 @@ import numpy as np
 from jkf._model.arrays import concrete
 
 
-class Status(enum.IntEnum):
+class Code(enum.IntEnum):
+    """A number in an array, and a word in print."""
+
+    def __str__(self) -> str:
+        return self.name
+
+
+class Status(Code):
     """The outcome for one series. Where several apply, the highest is reported."""
 
     OK = 0
+    """Nothing was found wrong."""
     ILL_CONDITIONED = 1
     """Rounding may have cost a variance its second digit, or moved a mean by a hundredth of its
     standard deviation."""

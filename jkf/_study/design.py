@@ -45,6 +45,7 @@ class Run:
     y: Float[Array, "steps sensors"]
     """(T, m): the measurements, with NaN where they dropped out."""
     filtered: FilterResult
+    """What `filter` makes of `y`."""
     u: Float[Array, "steps inputs"] | None = None
     """(T, p): the inputs, if the simulator made them."""
 

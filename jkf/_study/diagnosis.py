@@ -34,6 +34,7 @@ class Diagnosis:
     """Of "nis", and for each sensor of "variance", "bias" and "whiteness". Under a gate, also of
     "rejections" and "lockout"."""
     false_alarm: float = static()
+    """The most often that a correct model is found at fault, over all tests together."""
     _gating: Gating | None = None
 
     def _fails(self, test: str) -> Array:

@@ -173,7 +173,10 @@ def monte_carlo(  # type: ignore[misc]
         u: Inputs, for the filter and a `truth` model.
         truth: What makes the data: by default the first `model`, or another model, or a
             function from a key to one run's `(x, y)` or `(x, y, u)`.
-        form, gate, robust, gain: As in `filter`.
+        form: As in `filter`.
+        gate: As in `filter`.
+        robust: As in `filter`.
+        gain: As in `filter`.
         dropout: The chance that a step's measurement is lost, or one chance for each sensor.
         mask: The sensors' schedule, `(T, m)`: True where one is read.
         statistics: A function from a `Run` to a pytree of arrays, to be averaged over the runs.

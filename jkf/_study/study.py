@@ -47,6 +47,7 @@ class Study:
     spans: tuple[tuple[int, int], ...] = static()
     """The numbers of its runs, as half-open ranges."""
     false_alarm: float = static()
+    """The most often that a correct linear filter is called inconsistent."""
 
     @property
     def _sums(self) -> Sums:
@@ -67,6 +68,7 @@ class Study:
 
     @property
     def runs(self) -> int:
+        """How many there are, those that failed included."""
         return sum(end - first for first, end in self.spans)
 
     @property
@@ -126,6 +128,7 @@ class Study:
 
     @property
     def nis_bounds(self) -> Array:
+        """(T, 2): the band that the verdict holds `nis` to, at all steps at once."""
         return self._bounds(self.nis, self._tested.nis)
 
     @property

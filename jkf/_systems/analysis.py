@@ -72,15 +72,19 @@ class Analysis:
     """What `analyze` returns. Printing it gives a report."""
 
     observable: Array
+    """Whether the sensors see every mode."""
     detectable: Array
     """Whether every unobservable mode is stable."""
     controllable: Array
+    """Whether every mode is reached by what `driven_by` names."""
     stabilizable: Array
     """Whether every uncontrollable mode is stable."""
     unobservable_modes: Array
     """(n,): the eigenvalues that no sensor sees, then NaN."""
     uncontrollable_modes: Array
+    """(n,): the eigenvalues that it does not reach, then NaN."""
     driven_by: str = static()
+    """What controllability was judged for: the process noise, or the inputs."""
 
     def __str__(self) -> str:
         if concrete(self.observable) is None or self.observable.ndim:

@@ -13,8 +13,11 @@ class BucyResult:
     """What `kalman_bucy` returns. Row t belongs to the time t dt, given the signal before it."""
 
     mean: Array
+    """(T, n): the estimate of the state."""
     cov: Array
+    """(T, n, n): the covariance of its error."""
     status: Array
+    """A `Status` for each series."""
 
 
 def kalman_bucy(

@@ -23,8 +23,10 @@ class SteadyState:
     """What `steady_state` returns. Batch axes come first."""
 
     predicted_cov: Array
-    """Infinite where it grows for ever, and NaN where its limit depends on the prior."""
+    """The covariance before an update. Infinite where it grows for ever, and NaN where its limit
+    depends on the prior."""
     cov: Array
+    """The covariance after an update; in continuous time, the same as `predicted_cov`."""
     gain: Array
     """The update gain P Hᵀ S⁻¹; in continuous time, (P Hᵀ + N) R⁻¹."""
     predictor_gain: Array
@@ -35,7 +37,9 @@ class SteadyState:
     """What the covariance gains in a step, or a unit of time. Its columns span the directions
     that grow, and it is zero if none does."""
     status: Array
+    """A `Status` for each model."""
     continuous: bool = static()
+    """Whether the model was one in continuous time."""
 
     @property
     def poles(self) -> Array:

@@ -56,6 +56,7 @@ class TuneResult(Generic[Fitted]):
     CODES: ClassVar = FitStatus
 
     model: Fitted
+    """The tuned model."""
     params: dict[str, PyTree[Array]]
     """The free fields by name."""
     loss: Array
@@ -67,10 +68,12 @@ class TuneResult(Generic[Fitted]):
     status: Array
     """A `FitStatus`."""
     steps: Array
+    """How many the search took."""
     history: Array
     """The loss of the first guess, and after each step. It includes the small cost of an
     inconsistent scale. In a batch or under `jit` the last value is repeated."""
     validation_history: Array | None
+    """The validation loss at the same points. None without validation."""
     nis: Array
     """The filter's mean NIS on the training data, over what it expects: 1 if it is consistent."""
     scale_set: Array

@@ -147,7 +147,9 @@ def tune(
         horizon: How many steps ahead to forecast: by default, one.
         held_out: The share of steps to hide from the smoother, by default 0.2, or a mask of the
             readings to hide.
-        mask, gate, robust: As in `filter`.
+        mask: As in `filter`.
+        gate: As in `filter`.
+        robust: As in `filter`.
         optimizer: An optax optimiser, in place of L-BFGS. It sees a dict by the names in `free`.
         patience: How many steps without a lower validation loss end the search: by default 20,
             or 100 with an `optimizer`.

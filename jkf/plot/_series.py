@@ -1,7 +1,6 @@
 """Pictures of one series: its estimates, its gains, and its fit."""
 
-from collections.abc import Sized
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,22 +11,22 @@ from jkf._inference.forecasting import Forecast
 from jkf._inference.schedule import Schedule
 from jkf._inference.smoothing import SmoothResult
 from jkf._model.arrays import as_array
-from jkf._model.frames import is_from
 from jkf._model.labels import check_time_axis
 from jkf._steps.student import FAINT
 from jkf._types import Numeric
-from jkf.plot._drawing import labelled, one_series
+from jkf.plot._drawing import labelled, one_series, read_times, with_band
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 def _moments(
-    result: FilterResult | SmoothResult | Forecast, states: list[int]
+    result: FilterResult | SmoothResult | Forecast, states: list[int], noun: str = "state"
 ) -> tuple[np.ndarray, np.ndarray]:
-    mean, cov = one_series(result, "mean", 2), one_series(result, "cov", 3)
+    of = "measurement_" * (noun == "sensor")
+    mean, cov = one_series(result, f"{of}mean", 2), one_series(result, f"{of}cov", 3)
     if not all(-mean.shape[1] <= state < mean.shape[1] for state in states):
-        raise ValueError(f"This picture needs the states {states}, but there are {mean.shape[1]}.")
+        raise ValueError(f"This picture needs the {noun}s {states}, but there are {mean.shape[1]}.")
     return mean[:, states], cov[:, states][:, :, states]
 
 
@@ -48,20 +47,11 @@ def _columns(
     return table[:, states]
 
 
-def _times(times: Numeric, steps: int) -> np.ndarray:
-    """Numbers, dates or text, as matplotlib takes them."""
-    if not isinstance(times, Sized) or len(times) != steps:
-        found = len(times) if isinstance(times, Sized) else f"a {type(times).__name__}"
-        raise ValueError(f"times must hold one entry for each of the {steps} steps, not {found}.")
-    if is_from(getattr(times, "dtype", None), "pandas", "PeriodDtype"):
-        return np.array([period.start_time for period in times])  # type: ignore[union-attr]
-    return cast(np.ndarray, times)
-
-
 def estimates(
     result: FilterResult | SmoothResult | Forecast,
     state: int = 0,
     *,
+    sensor: int | None = None,
     times: Numeric | None = None,
     truth: Numeric | None = None,
     probability: float = 0.95,
@@ -69,21 +59,27 @@ def estimates(
 ) -> "Axes":
     """One state of a filtered, smoothed or forecast series, with its band. `truth` is `(T, n)`.
 
+    With `sensor`, it shows a forecast of that measurement, noise included, and `truth` is `(T, m)`.
+
     >>> out = jkf.smooth(jkf.models.local_level(), [1.0, 2.0, 3.0])
     >>> jkf.plot.estimates(out).get_ylabel()
     'state 0'
     """
-    mean, cov = (moment.ravel() for moment in _moments(result, [state]))
-    half = np.sqrt(
-        gaussian.ellipsoid([[1.0]], probability).limit * np.where(np.isfinite(cov), cov, np.nan)
-    )
-    ax = labelled(ax, xlabel="step" if times is None else "time", ylabel=f"state {state}")
-    x = np.arange(len(mean)) if times is None else _times(times, len(mean))
-    (line,) = ax.plot(x, mean, label="estimate")
-    label, color = f"{100 * probability:g}%", line.get_color()
-    ax.fill_between(x, mean - half, mean + half, label=label, color=color, alpha=0.2, linewidth=0)
+    if sensor is not None and (state or not isinstance(result, Forecast)):
+        raise ValueError("sensor takes the place of state, and needs the result of jkf.forecast.")
+    noun, shown = ("state", state) if sensor is None else ("sensor", sensor)
+    mean, cov = (moment.ravel() for moment in _moments(result, [shown], noun))
+    ax = labelled(ax, xlabel="step" if times is None else "time", ylabel=f"{noun} {shown}")
+    x = np.arange(len(mean)) if times is None else read_times(times, len(mean))
+    with_band(ax, x, mean, cov, probability, "estimate" if sensor is None else "forecast")
     if truth is not None:
-        ax.plot(x, _columns(truth, len(mean), [state])[:, 0], "k--", linewidth=1, label="truth")
+        ax.plot(
+            x,
+            _columns(truth, len(mean), [shown], noun=noun)[:, 0],
+            "k--",
+            linewidth=1,
+            label="truth",
+        )
     ax.legend()
     return ax
 

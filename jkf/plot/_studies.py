@@ -9,7 +9,7 @@ import numpy as np
 from jkf._model.arrays import one_of, read_indices
 from jkf._study.comparison import Comparison
 from jkf._study.study import Study
-from jkf.plot._drawing import labelled, one_series, pyplot
+from jkf.plot._drawing import labelled, one_series, stacked_axes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -118,16 +118,7 @@ def comparison(
     count = min(table.shape[1] for table in tables.values())
     if not isinstance(panels, Mapping):
         panels = {f"state {i}": i for i in (range(count) if panels is None else panels)}
-    if axes is None:
-        size = 7.0, 1.2 + 1.9 * len(panels)
-        grid = pyplot().subplots(
-            len(panels), sharex=True, squeeze=False, figsize=size, layout="constrained"
-        )
-        axes = grid[1][:, 0]
-    if len(axes) != len(panels):
-        raise ValueError(
-            f"axes must hold one for each of the {len(panels)} panels, not {len(axes)}."
-        )
+    axes = stacked_axes(axes, len(panels), 1.9)
     for ax, (label, own) in zip(axes, panels.items(), strict=True):
         states = list(read_indices(f"The panel {label!r}", own, count, "state"))
         lengths = np.array([np.linalg.norm(table[:, states], axis=1) for table in tables.values()])

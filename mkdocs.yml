@@ -1,0 +1,71 @@
+site_name: jkf
+site_description: Kalman filtering in JAX
+site_dir: build/site
+use_directory_urls: false
+hooks: [docs/hooks.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+not_in_nav: /examples/
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy]
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - pycon
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - tables
+  - toc: { permalink: true, toc_depth: 3 }
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            filters: ["!^_", "!^(ARRAYS|CODES|IS_COMMON|KEEPS_VARIANCES|REQUIRED|SETTINGS)$"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+
+nav:
+  - Home: index.md
+  - Tutorials:
+      - A study: tutorials/study.md
+      - Tuning: tutorials/tuning.md
+      - Training: tutorials/training.md
+  - Basics:
+      - conventions.md
+      - failures.md
+      - first-calls.md
+      - forms.md
+      - transformations.md
+      - migrating.md
+  - Learning from data:
+      - time-series.md
+      - fitting.md
+      - tuning.md
+      - training.md
+  - Tracking and design:
+      - studies.md
+      - real-time.md
+      - systems.md
+      - nonlinear.md
+      - outliers.md
+      - switching.md
+  - Reference:
+      - api.md
+      - performance.md
+      - architecture.md
