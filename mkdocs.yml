@@ -9,9 +9,8 @@ exclude_docs: |
 not_in_nav: /examples/
 
 theme:
-  name: material
-  font: false
-  features: [navigation.sections, navigation.footer, content.code.copy]
+  name: readthedocs
+  navigation_depth: 3
 
 validation:
   omitted_files: warn
@@ -19,8 +18,7 @@ validation:
   anchors: warn
 
 markdown_extensions:
-  - pycon
-  - pymdownx.highlight
+  - pymdownx.highlight: { use_pygments: false }
   - pymdownx.superfences
   - tables
   - toc: { permalink: true, toc_depth: 3 }
@@ -31,6 +29,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/doctests.py]
             filters: ["!^_", "!^(ARRAYS|CODES|IS_COMMON|KEEPS_VARIANCES|REQUIRED|SETTINGS)$"]
             heading_level: 3
             members_order: source

@@ -117,7 +117,8 @@ def track(
     pair = list(states)
     mean, cov = _moments(result, pair)
     ax = labelled(ax, xlabel=f"state {pair[0]}", ylabel=f"state {pair[1]}")
-    ax.set_aspect("equal", adjustable="datalim")
+    is_shared = ax in ax.get_shared_x_axes() and ax in ax.get_shared_y_axes()
+    ax.set_aspect("equal", adjustable="box" if is_shared else "datalim")
     (line,) = ax.plot(*mean.T, label="estimate")
     shown = np.flatnonzero(np.isfinite(cov).all(axis=(1, 2)))[:: every or max(len(mean) // 20, 1)]
     regions, turn = gaussian.ellipsoid(cov[shown], probability), np.linspace(0, 2 * np.pi, 61)
