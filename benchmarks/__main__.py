@@ -7,8 +7,8 @@ from importlib.metadata import version
 import jax
 
 PARTS = (
-    *("filtering", "training", "first_answers", "costs", "sizes", "solving", "studies"),
-    *("nonlinear", "tracking", "accuracy"),
+    *("filtering", "training", "first_answers", "costs", "sizes", "solving", "time_series"),
+    *("studies", "nonlinear", "tracking", "accuracy"),
 )
 
 jax.config.update("jax_enable_x64", True)

@@ -27,3 +27,13 @@ def test_refusals(ax):
         jkf.plot.track(out, ax=ax)
     with pytest.raises(ValueError, match="left out of keep"):
         jkf.plot.estimates(jkf.filter(unit(), [1.0], keep="mean"), ax=ax)
+
+
+def test_a_forecast_of_the_measurement_has_its_noise(ax):
+    ahead = jkf.forecast(unit(H=2.0, Q=0.0, R=9.0, m0=1.0, P0=4.0), [np.nan], steps=2)
+    heights = (
+        jkf.plot.estimates(ahead, sensor=0, ax=ax).collections[0].get_paths()[0].vertices[:, 1]
+    )
+    close([heights.min(), heights.max()], 2 + 1.959964 * 5 * np.array([-1, 1]), 1e-6)
+    with pytest.raises(ValueError, match=r"jkf\.forecast"):
+        jkf.plot.estimates(jkf.filter(unit(), [1.0]), sensor=0, ax=ax)

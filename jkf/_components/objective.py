@@ -13,8 +13,10 @@ from jkf._components.layout import Layout
 from jkf._components.named import Named
 from jkf._components.starts import starts_of
 from jkf._fit.objective import Objective, Series
+from jkf._fit.status import FitStatus, is_without_noise
 from jkf._inference.arguments import Arguments
 from jkf._inference.likelihood import Likelihood
+from jkf._model.base import BaseModel
 from jkf._model.linear import Model
 from jkf._model.results import result
 from jkf._model.switching import DiscreteModel
@@ -70,6 +72,12 @@ class ComponentObjective(Objective):
 
     def variances(self, model: DiscreteModel) -> dict[str, int]:
         return {}
+
+    def judged(self, status: Array, guess: BaseModel, model: BaseModel) -> Array:
+        """On a series that the parts match exactly, even the start has next to no noise."""
+        is_exact = is_without_noise(model, self.series.sizes) & (self.given.outline.variances > 0)
+        is_exact &= status != FitStatus.BAD_START.value
+        return jnp.where(is_exact, FitStatus.UNBOUNDED.value, super().judged(status, guess, model))
 
     def at_edge(self, x: Array) -> Array:
         slots = sorted(self.given.outline.slots, key=lambda own: own.numbers.start)

@@ -164,7 +164,7 @@ class ComponentFit(FitResult[Model]):
         found = estimates.remarks(
             self._outline, [row.name for row in rows if math.isnan(row.error)]
         )
-        return found + [f"The gate left out {rejected} readings."] * bool(rejected)
+        return found + [f"The gate left out {rejected} of the readings."] * bool(rejected)
 
     def _notes(self) -> list[str]:
         pairs = zip(self.params.items(), estimates.are_free(self._outline), strict=True)

@@ -213,7 +213,12 @@ class Cycle(Component):
         periods = np.geomspace(shortest, longest, 4 * 64 + 2)[1:-1]
         heights = glance.steady.periodogram(periods).reshape(4, -1)
         peaks = jnp.asarray(periods, heights.dtype).reshape(4, -1)[np.arange(4), heights.argmax(1)]
-        return [
-            {"period": peaks[band], "damping": 0.9, "variance": 2 * glance.scale}
-            for band in (1, 2, 3, 0, 2, 1)
+        broad = [
+            {"period": peaks[i], "damping": 0.9, "variance": 2 * glance.scale} for i in (1, 2, 3, 0)
         ]
+        sharp = [{"period": peak, "damping": 0.99, "variance": glance.scale / 4} for peak in peaks]
+        faint = [
+            {"period": middle, "damping": 0.5, "variance": glance.scale}
+            for middle in periods[[64, 128]]
+        ]
+        return [*broad, *sharp, *faint]

@@ -1,7 +1,8 @@
 """The labels of a fit's data, and tables that carry them on."""
 
 import dataclasses
-import importlib.util
+import importlib
+import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -43,7 +44,9 @@ def column_names(name: str, value: object, width: int) -> tuple[str, ...]:
 def _step_of_dates(index: "pandas.DatetimeIndex") -> "pandas.DateOffset | None":
     import pandas as pd
 
-    if (known := index.freq or index.inferred_freq) is not None:
+    with warnings.catch_warnings(action="ignore"):  # pandas is changing it from text to an offset
+        known = index.freq or index.inferred_freq
+    if known is not None:
         return pd.tseries.frequencies.to_offset(known)
     months = np.diff(12 * index.year + index.month)
     if len(set(months)) == 1 and months[0] > 0 and np.ptp(index.day) <= 3:  # as in mid-month
@@ -150,8 +153,16 @@ class Timeline:
         )
 
 
+def _has_pandas() -> bool:
+    try:
+        importlib.import_module("pandas")
+    except ImportError:
+        return False
+    return True
+
+
 def wants_frame(frame: bool | None, arrays: object) -> bool:
-    is_possible = not is_traced(arrays) and importlib.util.find_spec("pandas") is not None
+    is_possible = not is_traced(arrays) and _has_pandas()
     if frame and not is_possible:
         raise ValueError("frame=True needs pandas, and values outside jit, vmap and grad.")
     return is_possible if frame is None else bool(frame)

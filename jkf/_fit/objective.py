@@ -10,6 +10,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
+from jkf._fit.status import refine_status
 from jkf._fit.structures import FreeFields, Part
 from jkf._inference.arguments import Arguments
 from jkf._inference.likelihood import Likelihood, run_likelihood
@@ -17,6 +18,7 @@ from jkf._linalg.products import zero_outside
 from jkf._loop.batching import batch_shape
 from jkf._loop.gaps import KnownGaps
 from jkf._loop.plan import FirstTry
+from jkf._model.base import BaseModel
 from jkf._model.dtypes import Numbers
 from jkf._model.exporting import exportable
 from jkf._model.results import result, static
@@ -52,6 +54,11 @@ class Series(NamedTuple):
     def counted(self) -> Array:
         """Which values of `y` count."""
         return ~jnp.isnan(self.y) if self.observed is None else jnp.asarray(self.observed)
+
+    @property
+    def sizes(self) -> Array:
+        """Those of the readings, and -1 for those that do not count."""
+        return jnp.where(self.counted, jnp.abs(self.y), -1)
 
     def some(self, rows: Array) -> "Series":
         """Those series along the first axis."""
@@ -139,6 +146,10 @@ class Objective:
     @property
     def validates(self) -> bool:
         return False
+
+    def judged(self, status: Array, guess: BaseModel, model: BaseModel) -> Array:
+        """The verdict of a search, once the model at its end has been looked at."""
+        return refine_status(status, guess, model, self.series.sizes, self.series.steps)
 
     def at_edge(self, x: Array) -> Array | None:
         """Which numbers have come to the end of their range. None if no number has one."""

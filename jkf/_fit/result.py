@@ -14,7 +14,7 @@ from jkf._fit.objective import Objective
 from jkf._fit.optimum import with_optimum_derivative
 from jkf._fit.report import Report
 from jkf._fit.search import Outcome
-from jkf._fit.status import FitStatus, Method, reasons, refine_status
+from jkf._fit.status import FitStatus, Method, reasons
 from jkf._fit.uncertainty import Errors, Optimum, errors
 from jkf._linalg.products import eps
 from jkf._model.arrays import concrete
@@ -76,9 +76,9 @@ class FitResult(Generic[Fitted]):
         path, scales = found.path, found.shape.scales
         x, loss = with_optimum_derivative(objective, path.x, path.value, scales)
         model, value = objective.model(x), objective.cost(x) - loss
-        sizes = jnp.where(objective.series.counted, jnp.abs(objective.series.y), -1)
-        seen = jax.lax.stop_gradient((guess, model, sizes))
-        status = refine_status(found.status, *seen, objective.series.steps)
+        status = jax.lax.stop_gradient(objective).judged(
+            found.status, *jax.lax.stop_gradient((guess, model))
+        )
         size = jnp.sum((objective.effective(x) | found.at_bound).astype(x.dtype))
         return FitResult(
             model=model,

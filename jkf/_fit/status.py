@@ -136,6 +136,18 @@ def _noise_at_sensors(model: BaseModel) -> tuple[Array, Array]:
     return own, jnp.max(h**2 * flow.sweep(len(f) - 1, passed_on, process)[None], axis=1)
 
 
+def _lost_in(readings: Array) -> Array:
+    """The deviation at which a search loses its way, some digits before the last."""
+    return eps(readings) ** 0.75 / 5 * readings
+
+
+def is_without_noise(model: BaseModel, y: Array) -> Array:
+    """Whether that of some sensor is no more than rounding. `y` is as in `refine_status`."""
+    noise = jnp.add(*_noise_at_sensors(model))
+    readings = jnp.max(y.reshape(-1, len(noise)), axis=0)
+    return jnp.any((noise <= _lost_in(readings) ** 2) & (readings >= 0))
+
+
 def refine_status(
     status: Array, guess: BaseModel, model: BaseModel, y: Array, steps: Array | int
 ) -> Array:
@@ -154,8 +166,7 @@ def refine_status(
     readings = jnp.max(y.reshape(-1, len(own)), axis=0)
     noise, underflow = own + process, np.sqrt(jnp.finfo(y.dtype).tiny)
     stalled = status == FitStatus.STALLED.value
-    # A search loses its way some digits before the last.
-    resolution = jnp.where(stalled, eps(y) ** 0.75 / 5, eps(y)) * readings
+    resolution = jnp.where(stalled, _lost_in(readings), eps(y) * readings)
     rounding = jnp.where(readings > 0, resolution**2, underflow)
     exact = (noise < own_at_first + process_at_first) & (noise < rounding) & (readings >= 0)
     # The prior alone can explain as many steps as there are states.

@@ -39,12 +39,26 @@ def test_each_step_rises_with_gaps_inputs_and_many_series():
     close(fit.history[-1], jkf.log_likelihood(fit.model, y, u).sum())
 
 
+@pytest.mark.slow
+def test_a_diagonal_stays_one_and_reaches_the_maximum():
+    truth = build(plain_spec(n=2)).replace(Q=[1.0, 2.0], R=[0.5, 1.0])
+    y, free = jkf.simulate(jax.random.key(0), truth, 300)[1], {"Q": "diagonal", "R": "diagonal"}
+    guess = truth.replace(Q=1.0, R=1.0)
+    fit, best = jkf.fit_em(guess, y, free=free, max_steps=5000), jkf.fit(guess, y, free=free)
+    assert fit.converged and fit.model.Q[0, 1] == fit.model.R[1, 0] == 0
+    assert (np.diff(fit.history) > 0).all()
+    close([fit.log_likelihood, fit.aic], [best.log_likelihood, best.aic], 1e-7)
+    close(fit.model.Q, best.model.Q, 1e-2)
+
+
 def test_refusals():
     for model, free in [
         (unit(N=0.1), "Q"),
         (unit(F=0.5, P0="stationary"), "Q"),
         (unit(F=0.5, m0="stationary"), "F"),
         (unit(), {"Q": "scale"}),
+        (unit(), {"F": "diagonal"}),
+        (build(plain_spec(m=1)), {"Q": "diagonal"}),
     ]:
         with pytest.raises(ValueError, match=r"no closed-form step.*jkf\.fit"):
             jkf.fit_em(model, [1.0, 2.0], free=free)

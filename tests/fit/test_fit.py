@@ -244,3 +244,10 @@ def test_a_stationary_mean_follows_the_free_fields():
     assert fit.model.m0 == "stationary"
     with pytest.raises(ValueError, match="m0 cannot be free"):
         jkf.fit(model, SWINGS, free="m0")
+
+
+def test_the_summary_of_a_ready_made_model_says_what_it_held():
+    fit = jkf.fit(jkf.models.arma([0.5], [0.1]), np.random.default_rng(0).normal(size=50), free="Q")
+    held, pointer = fit.summary().splitlines()[-2:]
+    assert held == "Held fixed: F, H, m0, G, R." and "jkf.components" in pointer
+    assert "<th>Q[0, 0]</th>" in fit._repr_html_()
