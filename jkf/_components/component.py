@@ -5,7 +5,6 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,6 +13,7 @@ from jkf._components.sample import Glance
 from jkf._fit.specification import Options, Specification
 from jkf._model.arrays import as_floats, concrete
 from jkf._model.dtypes import Numbers
+from jkf._model.placing import arrays_for
 from jkf._types import Numeric
 
 if TYPE_CHECKING:
@@ -57,11 +57,13 @@ class Held(NamedTuple):
         if known is None:
             gaps = [own is None for own in given] if isinstance(given, Sequence) else False
             free = np.broadcast_to(gaps if np.size(gaps) == size else False, size)
-            return Held(jnp.where(free, 0, jnp.broadcast_to(values.ravel(), size)), free)
-        known = np.broadcast_to(known.ravel(), size)
-        if fault := "finite" if np.isinf(known).any() else parameter.constraint.fault(known):
-            raise ValueError(f"{name} must be {fault}, but it is {given}.")
-        return Held(np.nan_to_num(known), np.isnan(known))
+        else:
+            known = np.broadcast_to(known.ravel(), size)
+            if fault := "finite" if np.isinf(known).any() else parameter.constraint.fault(known):
+                raise ValueError(f"{name} must be {fault}, but it is {given}.")
+            free = np.isnan(known)
+        xp = arrays_for(values)
+        return Held(xp.where(free, 0, xp.broadcast_to(xp.ravel(values), size)), free)
 
 
 class Block(NamedTuple):

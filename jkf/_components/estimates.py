@@ -1,7 +1,6 @@
 """Errors and intervals that respect each parameter's range, and what to say of them."""
 
 from collections.abc import Iterator, Sequence
-from types import ModuleType
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jkf._components.named import Named
 from jkf._fit.report import Report
 from jkf._fit.status import FitStatus
 from jkf._model.dtypes import Numbers
-from jkf._model.placing import as_jax, is_traced
+from jkf._model.placing import arrays_for, as_jax, is_traced
 from jkf._model.results import describe
 
 _AS_GOOD_AS_ZERO = 0.01
@@ -49,7 +48,7 @@ class Estimates(NamedTuple):
 
 def table(outline: Outline, params: Named, errors: Named, quantile: float) -> Estimates:
     """`errors` are those of the delta method."""
-    xp: ModuleType = jnp if is_traced((params, errors)) else np
+    xp = arrays_for(params, errors)
     value, error = (xp.stack(list(own.values()), axis=-1) for own in (params, errors))
     rows = [(own.free and own.constraint == Variance(), *own.limits) for own in _entries(outline)]
     is_variance, least, most = (

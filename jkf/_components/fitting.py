@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jkf._components.arima import ARIMA
@@ -32,6 +31,7 @@ from jkf._model.frames import is_from
 from jkf._model.labels import check_same_times
 from jkf._model.linear import Model
 from jkf._model.masks import masked
+from jkf._model.placing import arrays_for
 from jkf._types import ABSENT, Numeric
 
 
@@ -56,7 +56,7 @@ def _read(parts: Sequence[Component], given: Numeric, options: Options) -> _Read
     y, observed = masked(y if y.dtype.kind == "f" else y.astype(float), options.mask)
     if options.mask is not None:
         check_same_times(given, options.mask, "mask")
-    xp = np if isinstance(y, np.ndarray) and not isinstance(observed, jax.Array) else jnp
+    xp = arrays_for(y, observed)
     y = xp.where(True if observed is None else observed, y, np.nan)
     y = y.astype(np.float32) if y.itemsize < 4 else y
     timeline = Timeline.of(given, y.shape[-2])
@@ -82,7 +82,7 @@ def _regressors(parts: Sequence[Component], y: Numeric, steps: int) -> Numbers |
         check_same_times(y, part.X, "X")
     if not tables:
         return None
-    xp = np if all(isinstance(own, np.ndarray) for own in tables) else jnp
+    xp = arrays_for(tables)
     rows, lead = (
         min(own.shape[-2] for own in tables),
         np.broadcast_shapes(*(own.shape[:-2] for own in tables)),
@@ -174,7 +174,7 @@ def fit_components(parts: Sequence[Component], given: Numeric, options: Options)
     inputs = None if past is None else _differenced(past, lags).astype(dtype)
     fit = _searched(searched, _differenced(y, lags), inputs, options)
 
-    xp = np if concrete(fit._x) is not None and concrete(y) is not None else jnp
+    xp = arrays_for(fit._x, y, regressors)
     batch = np.broadcast_shapes(y.shape[:-2], () if past is None else past.shape[:-2])
     y = xp.broadcast_to(y, batch + y.shape[-2:])
     kept = (
@@ -183,9 +183,8 @@ def fit_components(parts: Sequence[Component], given: Numeric, options: Options)
         else xp.asarray(fit._objective.series.counted)[..., :steps, :]
     )
     if regressors is not None:
-        own_xp = np if isinstance(regressors, np.ndarray) else jnp
         lead = batch if options.independent else regressors.shape[:-2]
-        regressors = own_xp.broadcast_to(regressors.astype(dtype), lead + regressors.shape[-2:])
+        regressors = xp.broadcast_to(regressors.astype(dtype), lead + regressors.shape[-2:])
     fields = {field.name: getattr(fit, field.name) for field in dataclasses.fields(fit)}
     fields["_method"] = "components" if options.optimizer is None else "optimizer"
     found = ComponentFit(

@@ -19,6 +19,7 @@ from jkf._components.named import Named
 from jkf._components.structural import Noise
 from jkf._linalg.products import mv
 from jkf._model.dtypes import Numbers
+from jkf._model.placing import arrays_for
 from jkf._model.results import result, static
 from jkf._types import Vector
 
@@ -168,7 +169,7 @@ class Layout:
                 values += [held.values.astype(dtype)] * (1 if part.IS_COMMON else len(sensors))
                 free.append(tuple(held.free.tolist()))
         outlines = tuple(part._outline(sensors) for part in parts)
-        xp = np if all(isinstance(own, np.ndarray) for own in values) else jnp
+        xp = arrays_for(values)
         return Layout(
             xp.concatenate(values), Outline(outlines, _names_of(parts), sensors, tuple(free))
         )

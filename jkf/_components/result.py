@@ -30,7 +30,7 @@ from jkf._model.arrays import as_count, as_floats, concrete
 from jkf._model.dtypes import Numbers
 from jkf._model.labels import check_same_times
 from jkf._model.linear import Model
-from jkf._model.placing import is_at_hand
+from jkf._model.placing import arrays_for, is_at_hand, is_traced
 from jkf._model.results import result, static
 from jkf._model.status import warn
 from jkf._types import Numeric
@@ -112,16 +112,14 @@ class ComponentFit(FitResult[Model]):
             place = range(len(labels))[series]
         else:
             raise KeyError(f"There is no series {series!r}. The first is {labels[0]!r}.")
-        own = jax.tree.map(
-            lambda leaf: leaf[place] if concrete(leaf) is None else np.asarray(leaf)[place], self
-        )
+        own = jax.tree.map(lambda leaf: arrays_for(leaf).asarray(leaf)[place], self)
         return in_words(dataclasses.replace(jax.device_put(own), _data=own._data))
 
     def __iter__(self) -> Iterator["ComponentFit"]:
         return (self[label] for label in self._timeline.batch_labels(self._x.shape[:-1] or (1,))[0])
 
     def __repr__(self) -> str:
-        return super().__repr__() if concrete(self._x) is None else self.summary()
+        return super().__repr__() if is_traced(self) else self.summary()
 
     @functools.cached_property
     def _uncertainty(self) -> Errors:
@@ -182,7 +180,7 @@ class ComponentFit(FitResult[Model]):
     @property
     def _readings(self) -> Numbers:
         """As the fit took them."""
-        xp = np if isinstance(self._data.y, np.ndarray) else jnp
+        xp = arrays_for(self._data)
         return xp.where(self._data.kept, self._data.y, np.nan)
 
     @property
@@ -192,7 +190,7 @@ class ComponentFit(FitResult[Model]):
 
     def _void_unless_started(self, values: Array) -> Array | np.ndarray:
         """A fit that could not start has no estimates to go by."""
-        xp = jnp if concrete(values) is None else np
+        xp = arrays_for(values, self.status)
         failed = xp.asarray(self.status) == FitStatus.BAD_START.value
         return xp.where(
             failed.reshape(failed.shape + (1,) * (values.ndim - failed.ndim)), np.nan, values
@@ -299,7 +297,7 @@ class ComponentFit(FitResult[Model]):
             )
         if self._timeline.index is not None:
             check_same_times(self._timeline.blank_future(steps), given, "X")
-        xp = np if isinstance(known, np.ndarray) and isinstance(future, np.ndarray) else jnp
+        xp = arrays_for(known, future)
         lead = np.broadcast_shapes(known.shape[:-2], future.shape[:-2])
         both = (known[..., :past, :], future.astype(known.dtype))
         return xp.concatenate(

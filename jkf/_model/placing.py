@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,15 @@ def is_covered() -> bool:
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def arrays_for(*trees: PyTree) -> ModuleType:
+    """NumPy if it can hold these, since JAX would compile each operation. Else `jax.numpy`."""
+    leaves = jax.tree.leaves(trees)
+    is_local = not is_traced(leaves) and all(
+        getattr(a, "is_fully_addressable", True) for a in leaves
+    )
+    return np if is_local else jnp
 
 
 def is_eager(tree: PyTree = None) -> bool:

@@ -83,12 +83,16 @@ def test_jit_vmap_and_grad_together(dtype, tolerance):
     jax.tree.map(lambda a, b: close(a, b, tolerance), *results)
 
 
-def test_the_gradient_in_a_held_value():
-    y = noise(30, 3)
-    slope = jax.grad(
-        lambda mean: jkf.fit(c.ARIMA((0, 0, 0), mean=mean), y).params["arima.variance"]
-    )
-    close(slope(1.0), 2 * (1 - y.mean()), 1e-5)
+def test_gradients_outside_jit_in_held_values_and_in_the_data():
+    def figure(mean, y):
+        fit = jkf.fit(c.ARIMA((0, 1, 0), mean=mean), y)
+        return fit.params["arima.variance"] + fit.forecast(2)["mean"][1]
+
+    def closed_form(mean, y):
+        return jnp.mean((jnp.diff(y) - mean) ** 2) + y[-1] + 2 * mean
+
+    slopes = [jax.grad(f, (0, 1))(1.0, noise(30, 3)) for f in (figure, closed_form)]
+    jax.tree.map(lambda a, b: close(a, b, 1e-5), *slopes)
 
 
 def test_a_penalty_by_name():
