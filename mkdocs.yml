@@ -32,10 +32,12 @@ plugins:
             extensions: [docs/doctests.py]
             filters: ["!^_", "!^(ARRAYS|CODES|IS_COMMON|KEEPS_VARIANCES|REQUIRED|SETTINGS)$"]
             heading_level: 3
-            members_order: source
+            inherited_members: true
+            members_order: [__all__, source]
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
+            show_overloads: false
             show_root_heading: true
             show_source: false
 

@@ -10,7 +10,15 @@ import numpy as np
 from jax import Array
 
 from jkf._components import polynomials
-from jkf._components.component import Block, Company, Component, Guess, Parameter, Values
+from jkf._components.component import (
+    Block,
+    Company,
+    Component,
+    Guess,
+    Parameter,
+    Values,
+    read_switch,
+)
 from jkf._components.constraints import Invertible, Real, Stationary, Variance
 from jkf._components.sample import Glance, Sample, lagged
 from jkf._linalg.lyapunov import solve_lyapunov
@@ -102,7 +110,7 @@ class ARIMA(Component):
         for name, order in self._orders._asdict().items():
             if not order and getattr(self, name) is not None:
                 raise ValueError(f"{name} is given, but its order is 0.")
-        self._set(mean=bool(self.mean) if isinstance(self.mean, np.bool_) else self.mean)
+        self._set(mean=read_switch(self.mean))
         self._set(_has_mean=self.mean is not False)
         super().__post_init__()
 

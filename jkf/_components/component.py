@@ -66,6 +66,12 @@ class Held(NamedTuple):
         return Held(xp.where(free, 0, xp.broadcast_to(xp.ravel(values), size)), free)
 
 
+def read_switch(given: Numeric | bool | None) -> Numeric | bool | None:
+    """Of an argument that is True, False or a value. NumPy's True must not be taken for a 1."""
+    is_flag = getattr(given, "dtype", None) == np.dtype(bool) and np.ndim(given) == 0  # type: ignore[arg-type]
+    return bool(given) if is_flag else given
+
+
 class Block(NamedTuple):
     """A part's share of the model of one sensor. It has no states unless it has F."""
 

@@ -61,17 +61,13 @@ def _sine(x: Vector) -> Vector:
     return (1 - eps(x) ** 0.6) * jnp.sin(x)
 
 
-def _arcsine(values: Vector) -> Vector:
-    return jnp.arcsin(jnp.clip(values, -_FARTHEST_START, _FARTHEST_START))
-
-
 @dataclasses.dataclass(frozen=True)
 class Damping(Real):
     def values(self, x: Vector) -> Vector:
         return (1 + _sine(x)) / 2
 
     def numbers(self, values: Vector) -> Vector:
-        return _arcsine(2 * values - 1)
+        return jnp.arcsin(jnp.clip(2 * values - 1, -0.999, 0.999))  # at an end it would stay
 
     def slack(self, x: Vector) -> Vector:
         return 1 - jnp.abs(jnp.sin(x))
@@ -123,8 +119,14 @@ class Stationary(Real):
     def limits(self, size: int) -> tuple[float, float]:
         return (-1.0, 1.0) if size == 1 else super().limits(size)
 
-    def admits(self, values: Vector) -> Array:
-        return polynomials.is_stable(self.sign * values)
+    def margin(self, values: Vector) -> Array:
+        """Above zero if they are in range."""
+        return 1 - jnp.max(jnp.abs(polynomials.to_partials(self.sign * values)))
+
+    def examples(self, size: int) -> np.ndarray:
+        """Some that are in range, one in each row: those with one repeated root."""
+        roots = np.outer(np.linspace(0.95, 0, 20), [1, -1]).ravel()
+        return np.array([-self.sign * np.poly([root] * size)[1:] for root in roots])
 
     def fault(self, held: np.ndarray) -> str | None:
         if np.isnan(held).any() or (np.abs(np.roots([1, *-held])) < 1).all():

@@ -1,6 +1,6 @@
 """Errors and intervals that respect each parameter's range, and what to say of them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from jkf._model.results import describe
 
 _AS_GOOD_AS_ZERO = 0.01
 """In standard errors. The likelihood at zero is then lower by 2e-4 at most."""
+_MOST_NAMED = 10
 
 
 class _Entry(NamedTuple):
@@ -50,6 +51,7 @@ def table(outline: Outline, params: Named, errors: Named, quantile: float) -> Es
     """`errors` are those of the delta method."""
     xp = arrays_for(params, errors)
     value, error = (xp.stack(list(own.values()), axis=-1) for own in (params, errors))
+    error = xp.where(xp.isnan(value), np.nan, error)
     rows = [(own.free and own.constraint == Variance(), *own.limits) for own in _entries(outline)]
     is_variance, least, most = (
         np.broadcast_to(own, value.shape) for own in zip(*rows, strict=True)
@@ -95,7 +97,9 @@ def remarks(outline: Outline, at_the_edge: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def of_a_batch(outline: Outline, params: Named, status: np.ndarray) -> Report:
+def of_a_batch(
+    outline: Outline, params: Named, status: np.ndarray, labels: Sequence[Hashable]
+) -> Report:
     """Its verdicts, and the spread of the estimates among the fits that converged."""
     sound = status == FitStatus.CONVERGED
     rows = {
@@ -106,4 +110,9 @@ def of_a_batch(outline: Outline, params: Named, status: np.ndarray) -> Report:
         if free and sound.any()
     }
     opening = f"{status.size} fits: {describe(status, 'status', FitStatus)}"
-    return Report([opening], ["5%", "median", "95%"], rows, [])
+    closing = []
+    for code in np.unique(status[~sound]):
+        failed = np.flatnonzero((status == code).reshape(len(labels), -1).any(axis=1))
+        named = ", ".join(repr(labels[i]) for i in failed[:_MOST_NAMED])
+        closing.append(f"{FitStatus(code)}: {named}{', ...' * (len(failed) > _MOST_NAMED)}")
+    return Report([opening], ["5%", "median", "95%"], rows, closing)

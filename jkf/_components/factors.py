@@ -9,7 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jkf._components.component import Block, Company, Component, Guess, Parameter, Values
+from jkf._components.component import (
+    Block,
+    Company,
+    Component,
+    Guess,
+    Parameter,
+    Values,
+    read_switch,
+)
 from jkf._components.constraints import Real, Stationary
 from jkf._components.sample import Glance, Sample
 from jkf._linalg import jacobi
@@ -18,6 +26,9 @@ from jkf._linalg.lyapunov import solve_lyapunov
 from jkf._linalg.products import mm
 from jkf._model.arrays import as_count, as_floats
 from jkf._types import Numeric
+
+_MOST_COLUMNS = 8
+"""How many get a start of their own."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -43,6 +54,7 @@ class Factors(Component):
 
     def __post_init__(self) -> None:
         self._set(count=as_count("count", self.count), order=as_count("order", self.order, least=0))
+        self._set(mean=read_switch(self.mean))
         if not self.order and self.ar is not None:
             raise ValueError("ar is given, but order is 0.")
         super().__post_init__()
@@ -87,24 +99,41 @@ class Factors(Component):
         return Block(f, h, q, solve_lyapunov(f, q), offset=values.get("mean"))
 
     def _guesses(self, glance: Glance) -> Sequence[Guess]:
-        """From the principal components of the correlations."""
+        """From the principal components. Many maxima instead have a factor follow one column."""
         sizes = jax.vmap(lambda own: root(own.power))(glance.steady)
         columns = glance.steady.values.reshape(self._sensors, -1) * reciprocal(sizes)[:, None]
         inside = jnp.any(glance.steady.inside, axis=0)
-        heights, axes = jacobi.eigh(columns @ columns.T / Sample(columns, inside).size)
-        heights, axes = heights[-self.count :], axes[:, -self.count :]
-        loading = 0.9 * sizes[:, None] * axes * root(heights)[None]
-        top = ldl(mm(loading[: self.count], loading[: self.count].T))
-        turn = mm(loading[: self.count].T, top.decorrelation.T * reciprocal(root(top.pivots))[None])
-        scores = ((axes * reciprocal(root(heights))[None]).T @ columns).reshape(-1, *inside.shape)
-        first = jax.vmap(lambda own: Sample(own, inside).autoregression([1]).coefficients)(scores)
-        lead = np.eye(max(self.order, 1), 1, dtype=sizes.dtype)[..., None]
+        correlations = columns @ columns.T / Sample(columns, inside).size
+        axes, count = jacobi.eigh(correlations)[1][:, ::-1], self.count
+        lasts = [
+            axes[:, count - 1],
+            axes[:, count],
+            *np.eye(self._sensors, dtype=axes.dtype)[:_MOST_COLUMNS],
+        ]
+        mixes = jnp.stack([jnp.column_stack([axes[:, : count - 1], last]) for last in lasts])
+
+        def following(mix: Array) -> tuple[Array, Array]:
+            """The loadings on factors that are these mixes of the columns, and their memory."""
+            explained = mm(correlations, mix)
+            shared = mm(explained, ldl(mm(mix.T, explained)).inverse(), explained.T)
+            top = ldl(shared[:count, :count])
+            loading = mm(
+                shared[:, :count], top.decorrelation.T * reciprocal(root(top.pivots))[None]
+            )
+            scores = Sample(
+                (mix.T @ columns).reshape(-1, inside.shape[1]), jnp.tile(inside, (count, 1))
+            )
+            return 0.9 * sizes[:, None] * loading, jnp.clip(
+                scores.autoregression([1]).coefficients[0], -0.9, 0.9
+            )
+
+        loadings, memories = jax.vmap(following)(mixes)
+        first_lag = np.eye(count * max(self.order, 1), count, dtype=sizes.dtype).ravel()
         mean = jax.vmap(lambda own: own.mean)(glance.series)
         return [
-            {
-                "mean": mean,
-                "loading": (mm(loading, turn) * root(1 - ar**2)).ravel(),
-                "ar": (ar * lead * np.eye(self.count, dtype=sizes.dtype)[None]).ravel(),
-            }
-            for ar in (jnp.clip(first.mean(), -0.9, 0.9), jnp.asarray(0.9, sizes.dtype))
+            {"mean": mean, "loading": loading.ravel() * root(1 - ar**2), "ar": ar * first_lag}
+            for loading, ar in [
+                *zip(loadings, memories, strict=True),
+                (loadings[0], jnp.full_like(memories[0], 0.9)),
+            ]
         ]

@@ -6,13 +6,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jkf._components.arima import ARIMA
 from jkf._components.component import Component
 from jkf._components.layout import Layout
 from jkf._components.objective import ComponentObjective
-from jkf._components.regression import Regression, read_regressors
+from jkf._components.regression import joined
 from jkf._components.result import ComponentFit, Data, in_words, rebuilt
 from jkf._components.starts import leeway_of
 from jkf._components.timeline import Timeline, column_labels, column_names
@@ -22,6 +23,7 @@ from jkf._fit.jumps import SCALINGS, Jumps
 from jkf._fit.optimizer import Optimizer
 from jkf._fit.result import FitResult, conclude
 from jkf._fit.specification import Options
+from jkf._fit.status import FitStatus
 from jkf._fit.task import Settings, Task
 from jkf._inference.arguments import read_form
 from jkf._model import data
@@ -31,7 +33,8 @@ from jkf._model.frames import is_from
 from jkf._model.labels import check_same_times
 from jkf._model.linear import Model
 from jkf._model.masks import masked
-from jkf._model.placing import arrays_for
+from jkf._model.placing import arrays_for, is_traced
+from jkf._model.rounding import warn_if_coarse
 from jkf._types import ABSENT, Numeric
 
 
@@ -48,9 +51,10 @@ def _read(parts: Sequence[Component], given: Numeric, options: Options) -> _Read
     are_series = width > 1 and not any(part.IS_COMMON for part in parts)
     if are_series and not (options.independent and labels and len(shape) == 2):
         raise ValueError(
-            f"These components describe one series, but y has shape {shape}. For a fit to each "
-            "column of a frame, pass independent=True. An array of many series must be "
-            "(series, T, 1). For series that move together, add components.Factors(k)."
+            f"These components describe one series, but y has shape {shape}. Many series are the "
+            "columns of a frame, with independent=True; or an array (series, T, 1), such as "
+            "y[..., None] if they are its rows, or y.T[..., None] if its columns. For series that "
+            "move together, add components.Factors(k)."
         )
     y = data.read_series("y", given, width, "series")
     y, observed = masked(y if y.dtype.kind == "f" else y.astype(float), options.mask)
@@ -69,27 +73,13 @@ def _read(parts: Sequence[Component], given: Numeric, options: Options) -> _Read
     return _Read(y, names if width > 1 else ("0",), dataclasses.replace(timeline, sensors=labels))
 
 
-def _regressors(parts: Sequence[Component], y: Numeric, steps: int) -> Numbers | None:
-    """Those of all parts side by side, for as many steps as all of them cover."""
-    tables = []
-    for part in (part for part in parts if isinstance(part, Regression)):
-        tables.append(read_regressors(part.X))
-        if tables[-1].shape[-2] < steps:
-            raise ValueError(
-                f"X must have a row for each of the {steps} steps, but it has shape "
-                f"{tables[-1].shape}."
-            )
-        check_same_times(y, part.X, "X")
-    if not tables:
-        return None
-    xp = arrays_for(tables)
-    rows, lead = (
-        min(own.shape[-2] for own in tables),
-        np.broadcast_shapes(*(own.shape[:-2] for own in tables)),
-    )
-    return xp.concatenate(
-        [xp.broadcast_to(own[..., :rows, :], (*lead, rows, own.shape[-1])) for own in tables], -1
-    )
+def _in_type(y: Numbers, dtype: np.dtype) -> Numbers:
+    """There is no model yet to judge the rounding by, so the changes of each series stand in."""
+    if y.dtype != dtype and isinstance(y, np.ndarray):
+        columns = np.moveaxis(y, -2, 0).reshape(y.shape[-2], -1)
+        noise = np.ma.masked_invalid(np.diff(columns, axis=0)).std(axis=0).filled(0)
+        warn_if_coarse(columns, noise, "JAX's 64-bit mode is off, so y becomes float32")
+    return y.astype(dtype)
 
 
 def _differences_that_do(layout: Layout, y: Numbers, options: Options) -> tuple[int, ...]:
@@ -157,45 +147,55 @@ def _searched(
     return fitted(settings, task, request, options.gate, options.robust)
 
 
+def _of_differences(layout: Layout) -> Layout:
+    parts = (
+        own._undifferenced() if isinstance(own, ARIMA) else own for own in layout.outline.parts
+    )
+    return Layout(layout.held, dataclasses.replace(layout.outline, parts=tuple(parts)))
+
+
+def _data_of(fit: FitResult, y: Numbers, regressors: Numbers | None, options: Options) -> Data:
+    """With the axes of a batch of fits in every array, so that one fit can be picked from it."""
+    xp = arrays_for(fit._x, y, regressors)
+    batch = np.broadcast_shapes(y.shape[:-2], () if regressors is None else regressors.shape[:-2])
+    y = xp.broadcast_to(y, batch + y.shape[-2:])
+    kept = ~xp.isnan(y) if options.gate is None else xp.asarray(fit._objective.series.counted)
+    if regressors is not None:
+        lead = batch if options.independent else regressors.shape[:-2]
+        regressors = xp.broadcast_to(regressors.astype(y.dtype), lead + regressors.shape[-2:])
+    return Data(y, kept[..., : y.shape[-2], :], regressors)
+
+
 def fit_components(parts: Sequence[Component], given: Numeric, options: Options) -> ComponentFit:
     y, sensors, timeline = _read(parts, given, options)
     data.refuse_unfittable(y, None)
     steps, dtype = y.shape[-2], np.dtype(jax.dtypes.canonicalize_dtype(y.dtype))
-    layout, regressors = Layout.of(parts, sensors, dtype), _regressors(parts, given, steps)
+    layout, regressors = Layout.of(parts, sensors, dtype), joined(parts, given, steps)
     _check_enough(layout, y)
     past = None if regressors is None else regressors[..., :steps, :]
-    searched, lags = layout, _differences_that_do(layout, y, options)
-    if lags:
-        own = (
-            part._undifferenced() if isinstance(part, ARIMA) else part
-            for part in layout.outline.parts
-        )
-        searched = Layout(layout.held, dataclasses.replace(layout.outline, parts=tuple(own)))
+    lags = _differences_that_do(layout, y, options)
     inputs = None if past is None else _differenced(past, lags).astype(dtype)
-    fit = _searched(searched, _differenced(y, lags), inputs, options)
-
-    xp = arrays_for(fit._x, y, regressors)
-    batch = np.broadcast_shapes(y.shape[:-2], () if past is None else past.shape[:-2])
-    y = xp.broadcast_to(y, batch + y.shape[-2:])
-    kept = (
-        ~xp.isnan(y)
-        if options.gate is None
-        else xp.asarray(fit._objective.series.counted)[..., :steps, :]
+    fit = _searched(
+        _of_differences(layout) if lags else layout,
+        _in_type(_differenced(y, lags), dtype),
+        inputs,
+        options,
     )
-    if regressors is not None:
-        lead = batch if options.independent else regressors.shape[:-2]
-        regressors = xp.broadcast_to(regressors.astype(dtype), lead + regressors.shape[-2:])
+
     fields = {field.name: getattr(fit, field.name) for field in dataclasses.fields(fit)}
     fields["_method"] = "components" if options.optimizer is None else "optimizer"
     found = ComponentFit(
         **fields,
         _searched=fit.model,
-        _data=Data(y, kept, regressors),
+        _data=_data_of(fit, _in_type(y, dtype) if lags else y.astype(dtype), regressors, options),
         _outline=layout.outline,
         _timeline=timeline,
     )
     if lags:
         found = dataclasses.replace(
-            found, model=rebuilt(found, None if regressors is None else regressors[..., :steps, :])
+            found, model=rebuilt(found, None if past is None else past.astype(dtype))
         )
-    return in_words(conclude(found))
+    if is_traced(fit.status) or (np.asarray(fit.status) == FitStatus.BAD_START).any():
+        void = jax.tree.map(found._void_unless_started, found.params)
+        found = dataclasses.replace(found, params=jax.tree.map(jnp.asarray, void))
+    return in_words(conclude(found, timeline.series if fit.status.ndim == 1 else None))

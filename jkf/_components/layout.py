@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -51,7 +51,7 @@ class Slot(NamedTuple):
 
     @property
     def constraint(self) -> Real:
-        """A polynomial with some lags held has no map of its own. See `Layout.admits`."""
+        """A polynomial with some lags held has no map of its own. See `Layout.margins`."""
         own = self.parameter.constraint
         return Real() if isinstance(own, Stationary) and self.is_partly_held else own
 
@@ -202,10 +202,9 @@ class Layout:
             found.update(zip(self.outline.labels(slot), own, strict=True))
         return found
 
-    def admits(self, x: Vector) -> Array:
-        """Whether the polynomials that are partly held are stationary and invertible."""
-        values, sound = self.values(x), jnp.array(True)
+    def margins(self, x: Vector) -> Iterator[tuple[Slot, Array]]:
+        """For each polynomial that is partly held, how far each copy lies within its range."""
+        values = self.values(x)
         for slot in self.outline.slots:
             if isinstance(own := slot.parameter.constraint, Stationary) and slot.is_partly_held:
-                sound &= jnp.all(for_each_copy(own.admits, values[slot.part][slot.parameter.field]))
-        return sound
+                yield slot, for_each_copy(own.margin, values[slot.part][slot.parameter.field])

@@ -80,16 +80,22 @@ class ComponentObjective(Objective):
         return jnp.where(is_exact, FitStatus.UNBOUNDED.value, super().judged(status, guess, model))
 
     def at_edge(self, x: Array) -> Array:
-        slots = sorted(self.given.outline.slots, key=lambda own: own.numbers.start)
-        slack = jnp.concatenate([slot.constraint.slack(x[slot.numbers]) for slot in slots])
-        return jnp.pad(slack < _EDGE / self.count, (0, len(x) - len(slack)))
+        slack = jnp.ones_like(x)
+        for slot in self.given.outline.slots:
+            slack = slack.at[slot.numbers].set(slot.constraint.slack(x[slot.numbers]))
+        for slot, margin in self.given.margins(x):
+            slack = slack.at[slot.numbers].set(jnp.repeat(margin, int(slot.free.sum())))
+        return slack < _EDGE / self.count
 
     def estimates_of(self, numbers: Array) -> Array:
-        found = []
-        for slot in self.given.outline.slots:
+        outline, values, found = self.given.outline, self.given.values(self.start), []
+        for slot in outline.slots:
             rows = slot.rows_of(numbers.astype(self.start.dtype)) > 0
             if isinstance(slot.constraint, Stationary):  # each number has a part in all lags
                 rows |= jnp.any(rows, axis=1, keepdims=True)
+            stretch = outline.parts[slot.part]._stretch(values[slot.part]).get(slot.parameter.field)
+            if stretch is not None and slot.free.all():
+                rows |= stretch < _EDGE / self.count
             found.append(rows.ravel())
         return jnp.concatenate(found)
 
@@ -104,7 +110,7 @@ class ComponentObjective(Objective):
     def loss_of(
         self, x: Array, model: DiscreteModel, out: Likelihood, weight: float = 1.0
     ) -> Array:
-        sound = self.given.admits(self.unravel(x)) & (
-            self._informative >= self.given.outline.unknowns
-        )
+        sound = self._informative >= self.given.outline.unknowns
+        for _, margin in self.given.margins(self.unravel(x)):
+            sound &= jnp.all(margin > 0)
         return jnp.where(sound, super().loss_of(x, model, out, weight), jnp.inf)

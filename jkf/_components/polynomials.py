@@ -32,10 +32,6 @@ def to_partials(coefficients: Vector, most: float = np.inf) -> Vector:
     return jnp.stack(found[::-1])
 
 
-def is_stable(coefficients: Vector) -> Array:
-    return jnp.all(jnp.abs(to_partials(coefficients)) < 1)
-
-
 def product(plain: Array, seasonal: Array, period: int) -> Array:
     """The coefficients of the product of a polynomial in L and one in L to that power."""
     whole, size = jnp.pad(-plain, (1, 0), constant_values=1), period * len(seasonal)

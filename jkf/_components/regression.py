@@ -11,12 +11,13 @@ from jax import Array
 from jkf._components.component import Block, Component, Guess, Parameter, Values
 from jkf._components.constraints import Real, Variance
 from jkf._components.sample import Glance
-from jkf._components.timeline import column_names
+from jkf._components.timeline import Timeline, column_labels, column_names
 from jkf._linalg.factor import reciprocal
 from jkf._model.arrays import as_floats
 from jkf._model.checks import check_finite
 from jkf._model.dtypes import Numbers
-from jkf._model.labels import check_time_axis
+from jkf._model.labels import check_same_times, check_time_axis
+from jkf._model.placing import arrays_for
 from jkf._types import Numeric
 
 
@@ -83,3 +84,55 @@ class Regression(Component):
             return [{"coefficient": glance.coefficients}]
         whole = glance.scale * jnp.where(glance.sizes > 0, reciprocal(glance.sizes), 1)
         return [{"variance": share * whole} for share in (1e-3, 0.05)]
+
+
+def joined(parts: Sequence[Component], y: Numeric, steps: int) -> Numbers | None:
+    """The regressors of all parts side by side, for as many steps as all of them cover."""
+    tables = []
+    for part in (part for part in parts if isinstance(part, Regression)):
+        tables.append(read_regressors(part.X))
+        if (shape := tables[-1].shape)[-2] < steps:
+            raise ValueError(f"X needs a row for each of the {steps} steps, but has shape {shape}.")
+        check_same_times(y, part.X, "X")
+    rows = min((own.shape[-2] for own in tables), default=0)
+    return _concatenated([own[..., :rows, :] for own in tables], -1) if tables else None
+
+
+def _concatenated(tables: Sequence[Numbers], axis: int) -> Numbers:
+    xp, lead = arrays_for(tables), np.broadcast_shapes(*(own.shape[:-2] for own in tables))
+    return xp.concatenate([xp.broadcast_to(own, lead + own.shape[-2:]) for own in tables], axis)
+
+
+def extended(
+    parts: Sequence[Component],
+    known: Numbers | None,
+    timeline: Timeline,
+    steps: int,
+    given: Numeric | None,
+) -> Numbers | None:
+    """The regressors of the data, then those of so many more steps: `given`, or else `known`."""
+    past = timeline.steps
+    if known is None:
+        if given is not None:
+            raise ValueError("X was given, but there is no Regression among the components.")
+        return None
+    if given is None:
+        if known.shape[-2] < past + steps:
+            raise ValueError(
+                f"A forecast needs the regressors of its {steps} steps, but X has "
+                f"{known.shape[-2] - past} rows beyond the data. Pass forecast({steps}, X=...)."
+            )
+        return known[..., : past + steps, :]
+    future = read_regressors(given)
+    names = [name for part in parts if isinstance(part, Regression) for name in part._columns]
+    if future.shape[-2:] != (steps, len(names)):
+        raise ValueError(
+            f"X must have shape {steps, len(names)}, the steps to forecast by the regressors, but "
+            f"it has shape {future.shape}."
+        )
+    labels = [str(label) for label in column_labels(given) or names]
+    pairs = zip(labels, names, strict=True)
+    if len(names) > 1 and any(a != b and not (a.isdigit() or b.isdigit()) for a, b in pairs):
+        raise ValueError(f"X must have the columns {names}, in that order, but it has {labels}.")
+    timeline.check_future("X", given, steps)
+    return _concatenated([known[..., :past, :], future.astype(known.dtype)], -2)

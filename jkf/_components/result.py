@@ -17,8 +17,8 @@ from jkf._components import estimates
 from jkf._components.assembling import Shares, model_of, shares_of
 from jkf._components.layout import Layout, Outline
 from jkf._components.named import Named, Verdicts
-from jkf._components.regression import Regression, read_regressors
-from jkf._components.timeline import Table, Timeline, column_labels
+from jkf._components.regression import extended
+from jkf._components.timeline import Table, Timeline
 from jkf._fit.report import Report
 from jkf._fit.result import FitResult, Row
 from jkf._fit.status import FitStatus
@@ -28,7 +28,6 @@ from jkf._inference.smoothing import smooth
 from jkf._loop.batching import over_batch
 from jkf._model.arrays import as_count, as_floats, concrete
 from jkf._model.dtypes import Numbers
-from jkf._model.labels import check_same_times
 from jkf._model.linear import Model
 from jkf._model.placing import arrays_for, is_at_hand, is_traced
 from jkf._model.results import result, static
@@ -101,22 +100,38 @@ class ComponentFit(FitResult[Model]):
     _timeline: Timeline = static()
 
     def __getitem__(self, series: Hashable) -> "ComponentFit":
-        if self._x.ndim == 1:
-            raise TypeError("This is one fit, not a batch. Its estimates are in .params.")
-        labels = list(self._timeline.batch_labels(self._x.shape[:-1])[0])
+        labels, is_number = self._labels, isinstance(series, int | np.integer)
         if series in labels:
             place = labels.index(series)
-        elif isinstance(series, int | np.integer) and not any(
+        elif is_number and not any(
             isinstance(own, int | np.integer) for own in self._timeline.series or ()
         ):
-            place = range(len(labels))[series]
+            place = range(len(labels))[series]  # type: ignore[call-overload]
         else:
             raise KeyError(f"There is no series {series!r}. The first is {labels[0]!r}.")
         own = jax.tree.map(lambda leaf: arrays_for(leaf).asarray(leaf)[place], self)
-        return in_words(dataclasses.replace(jax.device_put(own), _data=own._data))
+        timeline = self._timeline.of_one(labels[place])
+        return in_words(
+            dataclasses.replace(jax.device_put(own), _data=own._data, _timeline=timeline)
+        )
+
+    @property
+    def _labels(self) -> list[Hashable]:
+        if self._x.ndim == 1:
+            raise TypeError("This is one fit, not a batch. Its estimates are in .params.")
+        return list(self._timeline.batch_labels(self._x.shape[:-1])[0])
 
     def __iter__(self) -> Iterator["ComponentFit"]:
-        return (self[label] for label in self._timeline.batch_labels(self._x.shape[:-1] or (1,))[0])
+        return map(self.__getitem__, self._labels)
+
+    def __contains__(self, series: Hashable) -> bool:
+        return series in self._labels
+
+    def __len__(self) -> int:
+        return len(self._labels)
+
+    def __bool__(self) -> bool:
+        return True
 
     def __repr__(self) -> str:
         return super().__repr__() if is_traced(self) else self.summary()
@@ -162,7 +177,23 @@ class ComponentFit(FitResult[Model]):
         found = estimates.remarks(
             self._outline, [row.name for row in rows if math.isnan(row.error)]
         )
+        if self._lacks_a_level():
+            found.append(
+                "y lies far from zero, but no component has a level or a mean, so the others "
+                "stand in for one. Add Level(), or Level(variance=0) for a constant."
+            )
         return found + [f"The gate left out {rejected} of the readings."] * bool(rejected)
+
+    def _lacks_a_level(self) -> bool:
+        if any(
+            own._carries_level or hasattr(own, "mean") or (own._regressors and own._is_random)
+            for own in self._outline.parts
+        ):
+            return False
+        offset = self.model.measurement_offset
+        rest = np.asarray(self._readings) - np.asarray(0 if offset is None else offset)
+        rest = rest[~np.isnan(rest)]
+        return bool(abs(rest.mean()) > max(0.5, 4 / rest.size**0.5) * rest.std())
 
     def _notes(self) -> list[str]:
         pairs = zip(self.params.items(), estimates.are_free(self._outline), strict=True)
@@ -172,7 +203,9 @@ class ComponentFit(FitResult[Model]):
     def _report(self) -> Report:
         if self._x.ndim == 1:
             return super()._report()
-        return estimates.of_a_batch(self._outline, self.params, np.asarray(self.status))
+        return estimates.of_a_batch(
+            self._outline, self.params, np.asarray(self.status), self._labels
+        )
 
     def _repr_html_(self) -> str:
         return self._report().as_html()
@@ -181,14 +214,14 @@ class ComponentFit(FitResult[Model]):
     def _readings(self) -> Numbers:
         """As the fit took them."""
         xp = arrays_for(self._data)
-        return xp.where(self._data.kept, self._data.y, np.nan)
+        return self._void_unless_started(xp.where(self._data.kept, self._data.y, np.nan))
 
     @property
     def _robust(self) -> Array | None:
         screen = self._objective.screen
         return None if screen is None else jnp.ravel(screen.robust)[0]
 
-    def _void_unless_started(self, values: Array) -> Array | np.ndarray:
+    def _void_unless_started(self, values: Numbers) -> Numbers:
         """A fit that could not start has no estimates to go by."""
         xp = arrays_for(values, self.status)
         failed = xp.asarray(self.status) == FitStatus.BAD_START.value
@@ -202,8 +235,8 @@ class ComponentFit(FitResult[Model]):
         In a gap the noise is 0, and the sum fills it in. With `std`, the table holds their standard
         deviations, which take the parameters as known. `frame` is as in `forecast`.
         """
-        found = self._shares
-        values = self._void_unless_started(jnp.sqrt(found.variance) if std else found.mean)
+        found = jax.tree.map(self._void_unless_started, self._shares)
+        values = found.variance**0.5 if std else found.mean
         columns = {name: values[..., i] for i, name in enumerate(self._outline.names)}
         variance = concrete(found.variance)
         if variance is not None and np.isinf(variance).any():
@@ -248,13 +281,19 @@ class ComponentFit(FitResult[Model]):
                 A batch, and several columns, add outer levels to its index.
         """
         steps, quantile = as_count("steps", steps), normal_quantile(probability)
-        times, regressors = self._timeline.future(steps), self._regressors_until(steps, X)
+        times, regressors = (
+            self._timeline.future(steps),
+            extended(self._outline.parts, self._data.regressors, self._timeline, steps, X),
+        )
         model = self.model if regressors is None else rebuilt(self, regressors)
         out = forecast(
             model, self._readings, robust=self._robust, steps=steps, form=self._objective.form
         )
         mean, cov = map(self._void_unless_started, (out.measurement_mean, out.measurement_cov))
         std = cov.diagonal(axis1=-2, axis2=-1) ** 0.5
+        mean = arrays_for(mean).where(
+            std < np.inf, mean, np.nan
+        )  # as of a state that is still flat
         columns = {
             "mean": mean,
             "std": std,
@@ -262,44 +301,3 @@ class ComponentFit(FitResult[Model]):
             "upper": mean + quantile * std,
         }
         return self._timeline.table(columns, times, frame)
-
-    def _regressors_until(self, steps: int, given: Numeric | None) -> Numbers | None:
-        known, past = self._data.regressors, self._timeline.steps
-        if known is None:
-            if given is not None:
-                raise ValueError("X was given, but there is no Regression among the components.")
-            return None
-        if given is None:
-            if known.shape[-2] < past + steps:
-                raise ValueError(
-                    f"A forecast needs the regressors of its {steps} steps, but X has "
-                    f"{known.shape[-2] - past} rows beyond the data. Pass forecast({steps}, X=...)."
-                )
-            return known[..., : past + steps, :]
-        future, names = (
-            read_regressors(given),
-            [
-                name
-                for part in self._outline.parts
-                if isinstance(part, Regression)
-                for name in part._columns
-            ],
-        )
-        if future.shape[-2:] != (steps, len(names)):
-            raise ValueError(
-                f"X must have shape {steps, len(names)}, the steps to forecast by the "
-                f"regressors, but it has shape {future.shape}."
-            )
-        labels = [str(label) for label in column_labels(given) or names]
-        if labels != names and set(labels) & set(names) and not all(map(str.isdigit, names)):
-            raise ValueError(
-                f"X must have the columns {names}, in that order, but it has {labels}."
-            )
-        if self._timeline.index is not None:
-            check_same_times(self._timeline.blank_future(steps), given, "X")
-        xp = arrays_for(known, future)
-        lead = np.broadcast_shapes(known.shape[:-2], future.shape[:-2])
-        both = (known[..., :past, :], future.astype(known.dtype))
-        return xp.concatenate(
-            [xp.broadcast_to(own, lead + own.shape[-2:]) for own in both], axis=-2
-        )

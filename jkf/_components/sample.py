@@ -8,11 +8,14 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jkf._linalg.factor import ldl
+from jkf._linalg.factor import ldl, reciprocal
 from jkf._linalg.products import mv
 from jkf._types import Scalar, Vector
 
 Table = Float[Array, "series steps columns"]
+
+_FINER = 4
+"""How many points of a periodogram lie between two Fourier frequencies."""
 
 
 def lagged(values: Array, lags: Sequence[int]) -> Array:
@@ -96,10 +99,34 @@ class Sample(NamedTuple):
     def autoregression(self, lags: Sequence[int]) -> Regressed:
         return self.regressed_on(lagged(self.values, lags))
 
-    def periodogram(self, periods: np.ndarray) -> Array:
-        angles = 2 * np.pi * np.arange(self.values.shape[1])[:, None] / periods[None]
-        waves = (wave(angles).astype(self.values.dtype) for wave in (np.cos, np.sin))
-        return sum(jnp.sum((self.values @ wave) ** 2, axis=0) for wave in waves) / self.size
+    def periodogram(self) -> "Spectrum":
+        size = _FINER * self.values.shape[1]
+        heights = jnp.sum(jnp.abs(jnp.fft.rfft(self.values, size)[:, 1:]) ** 2, axis=0)
+        return Spectrum(size / np.arange(1, len(heights) + 1), heights)
+
+
+class Spectrum(NamedTuple):
+    periods: np.ndarray
+    heights: Vector
+
+    def above_its_surroundings(self) -> "Spectrum":
+        window, heights = (
+            jnp.ones(min(24 * _FINER, len(self.heights)), self.heights.dtype),
+            self.heights,
+        )
+        total, count = (
+            jnp.convolve(own, window, "same") for own in (heights, jnp.ones_like(heights))
+        )
+        return self._replace(heights=heights * count * reciprocal(total))
+
+    def peak(self, shortest: float, longest: float) -> Array | float:
+        """The period of the highest point between these."""
+        within = np.flatnonzero((self.periods >= shortest) & (self.periods <= longest))
+        if not len(within):
+            return (shortest * longest) ** 0.5
+        return jnp.asarray(self.periods[within], self.heights.dtype)[
+            jnp.argmax(self.heights[within])
+        ]
 
 
 class Glance(NamedTuple):

@@ -15,8 +15,6 @@ from jkf._components.sample import Glance, Sample, Table, differenced
 from jkf._fit.objective import Series, Starts
 from jkf._linalg.products import eps
 
-_SHRINKING = (0.3, 0.7, 1.0)
-
 
 def _glance(outline: Outline, regressors: Table, y: Array, observed: Array) -> Glance:
     """At one sensor, with all the regressors' coefficients."""
@@ -40,16 +38,22 @@ def _glance(outline: Outline, regressors: Table, y: Array, observed: Array) -> G
     return Glance(rest, steady, scale, coefficients, series.mean_of(regressors**2))
 
 
+def _within_range(constraint: Stationary, free: np.ndarray, guessed: Array, held: Array) -> Array:
+    """The guess for the free lags, if it leaves room. Else the first trial that does."""
+    examples = constraint.examples(len(free)).astype(held.dtype)
+    trials = jnp.where(free[None], jnp.vstack([guessed, 0.7 * guessed, examples]), held[None])
+    return trials[
+        jnp.argmax(jnp.minimum(jnp.nan_to_num(jax.vmap(constraint.margin)(trials), nan=-1), 0.02))
+    ]
+
+
 def _numbers(layout: Layout, slot: Slot, guess: Guess) -> Array:
     """Those of the slot's free entries."""
     held, own = layout.held_in(slot), slot.parameter.constraint
     guessed = jnp.asarray(guess[slot.parameter.field], held.dtype).reshape(held.shape)
     values = jnp.where(slot.free[None], guessed, held)
     if isinstance(own, Stationary) and slot.is_partly_held:
-        values = held
-        for factor in _SHRINKING:
-            trial = jnp.where(slot.free[None], factor * guessed, held)
-            values = jnp.where(for_each_copy(own.admits, trial)[:, None], trial, values)
+        values = for_each_copy(partial(_within_range, own, slot.free), guessed, held)
     return for_each_copy(slot.constraint.numbers, values)[:, np.flatnonzero(slot.free)].ravel()
 
 

@@ -1,6 +1,7 @@
 """The parts of a structural time series (Harvey, 1989)."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -210,15 +211,20 @@ class Cycle(Component):
         """The likelihood has a maximum near each peak of the spectrum, so each band has a start."""
         shortest, longest = self._range.limits(1)
         longest = min(longest, max(glance.steady.values.shape[1] / 3, 2 * shortest))
-        periods = np.geomspace(shortest, longest, 4 * 64 + 2)[1:-1]
-        heights = glance.steady.periodogram(periods).reshape(4, -1)
-        peaks = jnp.asarray(periods, heights.dtype).reshape(4, -1)[np.arange(4), heights.argmax(1)]
-        broad = [
-            {"period": peaks[i], "damping": 0.9, "variance": 2 * glance.scale} for i in (1, 2, 3, 0)
+        edges, spectrum = np.geomspace(shortest, longest, 5).tolist(), glance.steady.periodogram()
+        bands, lines, scale = (
+            list(itertools.pairwise(edges)),
+            spectrum.above_its_surroundings(),
+            glance.scale,
+        )
+        return [
+            *(
+                {"period": spectrum.peak(*bands[i]), "damping": 0.9, "variance": 2 * scale}
+                for i in (1, 2, 3, 0)
+            ),
+            *(
+                {"period": lines.peak(*band), "damping": 0.995, "variance": scale / 8}
+                for band in bands
+            ),
+            *({"period": middle, "damping": 0.5, "variance": scale} for middle in edges[1:3]),
         ]
-        sharp = [{"period": peak, "damping": 0.99, "variance": glance.scale / 4} for peak in peaks]
-        faint = [
-            {"period": middle, "damping": 0.5, "variance": glance.scale}
-            for middle in periods[[64, 128]]
-        ]
-        return [*broad, *sharp, *faint]

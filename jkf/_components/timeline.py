@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jkf._model.frames import is_from
-from jkf._model.labels import time_labels
+from jkf._model.labels import check_same_times, time_labels
 from jkf._model.placing import is_traced
 from jkf._model.status import warn
 
@@ -39,6 +39,22 @@ def column_names(name: str, value: object, width: int) -> tuple[str, ...]:
     for label in (label for label in names if names.count(label) > 1):
         raise ValueError(f"{name} has two columns called {label!r}. Rename one.")
     return names
+
+
+def _as_times(index: "pandas.Index") -> "pandas.Index | None":
+    import pandas as pd
+
+    if isinstance(index, pd.MultiIndex):
+        raise ValueError(
+            "y has an index of several levels. If it stacks several series, pass y.unstack(...) "
+            "with independent=True. If its rows are the steps of one, pass y.to_numpy()."
+        )
+    if index.dtype.kind in "iufmM" or isinstance(index, pd.PeriodIndex):
+        return index
+    try:
+        return pd.to_datetime(index, format="ISO8601")
+    except (ValueError, TypeError):
+        return None
 
 
 def _step_of_dates(index: "pandas.DatetimeIndex") -> "pandas.DateOffset | None":
@@ -88,39 +104,48 @@ class Timeline:
     sensors: Sequence[Hashable] | None = None
     series: Sequence[Hashable] | None = None
     """Along the first batch axis."""
+    times: "pandas.Index | None" = None
+    """The index, if it holds times. Dates that it has as text or as objects are read."""
 
     @staticmethod
     def of(y: object, steps: int) -> "Timeline":
         index = time_labels(y)
-        if index is None or not (
-            index.dtype.kind in "iufmM" or is_from(index, "pandas", "PeriodIndex")
-        ):
+        if index is None or (times := _as_times(index)) is None:
             return Timeline(steps, index)
-        if index.hasnans or not (index.is_monotonic_increasing and index.is_unique):
+        if times.hasnans or not (times.is_monotonic_increasing and times.is_unique):
             raise ValueError(
                 "The index of y must rise from each row to the next. Sort it with y.sort_index(), "
                 "and merge rows of the same time; or pass y.to_numpy() to go by position."
             )
-        if steps > 2 and _carried_on(index, 1) is None:
+        if steps > 2 and _carried_on(times, 1) is None:
             warn(
                 "The index of y is not evenly spaced, but each row counts as one step, and "
                 "forecasts get row numbers. Put NaN for the missing times with y.asfreq(...) or "
                 "y.reindex(...), or pass y.to_numpy() if the rows are the steps."
             )
-        return Timeline(steps, index)
+        return Timeline(steps, index, times=times)
 
     def past(self) -> "pandas.Index | np.ndarray":
         return np.arange(self.steps) if self.index is None else self.index
 
     def future(self, steps: int) -> "pandas.Index | np.ndarray":
-        found = None if self.index is None else _carried_on(self.index, steps)
+        found = None if self.times is None else _carried_on(self.times, steps)
         return np.arange(self.steps, self.steps + steps) if found is None else found
 
-    def blank_future(self, steps: int) -> "pandas.Series":
-        """To compare the labels of another table with."""
+    def check_future(self, name: str, table: object, steps: int) -> None:
+        """Refuse a table for the next steps that is labelled with other times."""
+        ours, index = self.future(steps), time_labels(table)
+        if isinstance(ours, np.ndarray) or index is None or (theirs := _as_times(index)) is None:
+            return
         import pandas as pd
 
-        return pd.Series(0.0, self.future(steps))
+        check_same_times(pd.Series(0.0, ours), pd.Series(0.0, theirs), name, "the forecast")
+
+    def of_one(self, series: Hashable) -> "Timeline":
+        is_named = self.series is not None and self.sensors is None
+        return dataclasses.replace(
+            self, series=None, sensors=[series] if is_named else self.sensors
+        )
 
     def batch_labels(self, batch: tuple[int, ...]) -> list[Sequence[Hashable]]:
         """A batch that was cut by `jax.tree.map` has lost them."""

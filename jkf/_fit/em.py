@@ -235,10 +235,10 @@ def _check_free(model: Model, free: dict[str, FieldStructure]) -> None:
         one_of("Each name that EM frees", name, (*_NOISES, *_LOADINGS, "N"))
     noise_of = {"F": "QG", "H": "RE"}
     involved = {*free, *"".join(noise_of.get(name, "") for name in free)}
+    unsolved = [name for name, how in free.items() if not _has_closed_form(model, name, how)]
     obstacles = {
-        "any structure but 'diagonal', on a covariance without correlations": not all(
-            _has_closed_form(model, name, structure) for name, structure in free.items()
-        ),
+        f"the structure given for {', '.join(unsolved)}: its only one is 'diagonal', for a "
+        "covariance whose first guess has no correlations": unsolved,
         "a per-step field that is free, or is the noise of a free one": involved
         & set(model.varying),
         "P0='stationary' with F, Q or m0 free": model.P0 is STATIONARY

@@ -35,7 +35,6 @@ from jkf._model.tracing import TracedFunction, traced
 from jkf._types import ABSENT, Numeric
 
 Result = TypeVar("Result")
-_NOISES = ("Q", "R")
 
 
 @partial(jax.jit, static_argnames="free")
@@ -145,7 +144,7 @@ def fit(
     mask: Numeric | None = None,
     gate: GateLike | None = None,
     robust: Numeric | None = None,
-    free: Free = _NOISES,
+    free: Free = ("Q", "R"),
     optimizer: optax.GradientTransformation | None = None,
     form: str = "joseph",
     penalty: Callable[[PyTree], Array] | None = None,
@@ -186,7 +185,7 @@ def fit(
     True [[3.]]
     """
     if isinstance(model, Specification):
-        if u is not None or free is not _NOISES:
+        if u is not None or free != ("Q", "R"):
             raise ValueError(
                 "Components take neither u nor free. Add components.Regression(u) for inputs, and "
                 "hold a parameter fixed by giving its value, as in Level(variance=0.5)."

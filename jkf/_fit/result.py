@@ -1,7 +1,7 @@
 """The outcome of a fit, and its account in words."""
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
@@ -184,7 +184,7 @@ class FitResult(Generic[Fitted]):
         unused = {"m0", "P0"} if all(model.diffuse) else set()
         held = [name for name in model._arrays() if name not in {*fields.names, *unused}]
         found = [f"Held fixed: {', '.join(held)}."] * bool(held)
-        if isinstance(model, Model) and "F" in held:
+        if isinstance(model, Model) and model.sensors == 1:
             found.append(
                 "To estimate ARMA coefficients, or one variance for each part of a sum, use "
                 "jkf.components."
@@ -231,14 +231,21 @@ def _is_singular(fit: FitResult, name: str, at_zero: np.ndarray) -> bool:
     return np.linalg.eigvalsh(cov / np.outer(deviations, deviations))[0] < eps(cov) ** 0.5 * 10
 
 
-def warn_of_failures(status: Array, noun: str, reasons: Mapping[FitStatus, str]) -> None:
+def warn_of_failures(
+    status: Array,
+    noun: str,
+    reasons: Mapping[FitStatus, str],
+    labels: Sequence[Hashable] | None = None,
+) -> None:
+    """`labels` are those of a batch with one axis."""
     codes = concrete(status)
     if codes is None:
         return
     for code in map(FitStatus, np.unique(codes)):
         if code in reasons:
             which = np.argwhere(codes == code)
-            place = f"{noun} {which[0].tolist()} ({len(which)} of {codes.size} in all)"
+            first = which[0].tolist() if labels is None else labels[which[0, 0]]
+            place = f"{noun} {first!r} ({len(which)} of {codes.size} in all)"
             warn(f"{code.name}: {place if codes.ndim else f'The {noun.lower()}'} {reasons[code]}.")
 
 
@@ -249,8 +256,8 @@ def single_history(history: Array, steps: Array) -> Array:
     return as_jax([np.asarray(history)[: int(steps) + 1]])[0]
 
 
-def conclude(fit: Concluded) -> Concluded:
+def conclude(fit: Concluded, labels: Sequence[Hashable] | None = None) -> Concluded:
     """Warn of fits that did not converge, and trim the history of a single one."""
-    warn_of_failures(fit.status, "Fit", reasons(fit._method))
+    warn_of_failures(fit.status, "Fit", reasons(fit._method), labels)
     vars(fit)["history"] = single_history(fit.history, fit.steps)
     return fit

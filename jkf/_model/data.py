@@ -27,7 +27,8 @@ def check_model(model: object) -> None:
     if not isinstance(model, DiscreteModel):
         raise ValueError(
             "model must be a jkf.Model, jkf.NonlinearModel or jkf.SwitchingModel, but it is a "
-            f"{type(model).__name__}."
+            f"{type(model).__name__}. Only jkf.fit takes components, as in "
+            "fit(Level() + Noise(), y), and the .model of its result serves everywhere."
         )
     if model.varying:
         model._check_batch_axes()

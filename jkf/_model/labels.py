@@ -93,7 +93,7 @@ def _check_batch_order(y: "xarray.DataArray", u: "xarray.DataArray", name: str) 
             )
 
 
-def check_same_times(y: object, u: object, name: str = "u") -> None:
+def check_same_times(y: object, u: object, name: str = "u", first: str = "y") -> None:
     """Refuse to pair rows whose labels differ. `u` may go on after `y`, as in a forecast."""
     if not hasattr(u, "index") and not hasattr(u, "dims"):
         return
@@ -103,8 +103,8 @@ def check_same_times(y: object, u: object, name: str = "u") -> None:
     if ours is None or theirs is None or ours.equals(theirs := theirs[: len(ours)]):
         return
     cure = (
-        f"Align {name} with y, as by reindex, or pass {name}.to_numpy() to pair the rows by "
-        "position."
+        f"Align {name} with {first}, as by reindex, or pass {name}.to_numpy() to pair the "
+        "rows by position."
     )
     if {_kind(ours), _kind(theirs)} == {"periods", "dates"}:
         frequency = (ours if _kind(ours) == "periods" else theirs).freq
@@ -118,8 +118,8 @@ def check_same_times(y: object, u: object, name: str = "u") -> None:
         return
     if not comparable or (unlabelled and not ours.isin(theirs).any()):
         warn(
-            f"y and {name} are paired by position, as their indexes have nothing in common: "
-            f"that of y starts at {ours[0]}, and that of {name} at {theirs[0]}. {cure}"
+            f"{first} and {name} are paired by position, as their indexes have nothing in common: "
+            f"that of {first} starts at {ours[0]}, and that of {name} at {theirs[0]}. {cure}"
         )
         return
     if "f" in (ours.dtype.kind, theirs.dtype.kind):  # the same grid, rounded in two ways
@@ -129,6 +129,6 @@ def check_same_times(y: object, u: object, name: str = "u") -> None:
         differs = np.asarray(ours, object) != np.asarray(theirs, object)
     for row in np.flatnonzero(differs)[:1]:
         raise ValueError(
-            f"y and {name} must have the same index, but row {row} is {ours[row]} in y and "
-            f"{theirs[row]} in {name}. {cure}"
+            f"{first} and {name} must have the same index, but row {row} is {ours[row]} in "
+            f"{first} and {theirs[row]} in {name}. {cure}"
         )

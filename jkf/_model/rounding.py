@@ -9,8 +9,12 @@ from jkf._model.status import warn
 def warn_of_rounding(model: object, y: object, cause: str) -> None:
     """Warn if float32 is too coarse for measurements of this size."""
     values, noise = concrete(y), _noise_deviations(getattr(model, "modes", [model])[0])
-    if values is None or noise is None:
-        return
+    if values is not None and noise is not None:
+        warn_if_coarse(values, noise, cause)
+
+
+def warn_if_coarse(values: np.ndarray, noise: np.ndarray, cause: str) -> None:
+    """`noise` holds a deviation for each column."""
     sizes = np.abs(values if values.dtype.kind == "f" else values.astype(np.float64))
     largest = np.fmax.reduce(sizes.reshape(-1, values.shape[-1]), axis=0, initial=0)
     error = largest * np.finfo(np.float32).eps / 2

@@ -9,7 +9,7 @@ from jkf._components.estimates import are_free
 from jkf._components.result import ComponentFit
 from jkf._model.arrays import as_count
 from jkf._types import Numeric
-from jkf.plot._drawing import labelled, read_times, stacked_axes, with_band
+from jkf.plot._drawing import labelled, read_times, stacked_axes, with_band, with_short_dates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,7 +37,8 @@ class _Column:
         self._place = 0 if column is None else labels.index(column)
         self.name = str(labels[self._place]) if known else "y"
         self.y = self.of(fit._data.y)
-        self.times = read_times(fit._timeline.past(), len(self.y))
+        times = fit._timeline.times
+        self.times = read_times(np.arange(len(self.y)) if times is None else times, len(self.y))
 
     def of(self, values: Numeric) -> np.ndarray:
         return np.reshape(values, (-1, self._width))[:, self._place]  # type: ignore[arg-type]
@@ -52,7 +53,7 @@ def components(
 ) -> "list[Axes]":
     """The data, and below them a panel for each part, with its band. It returns their axes.
 
-    `column` picks one of several series that were fitted together.
+    `column` picks one of several series that were fitted together, by default the first.
 
     >>> fit = jkf.fit(jkf.components.ARIMA((0, 0, 0)), [1.0, 2.0, 3.0, 6.0])
     >>> [ax.get_ylabel() for ax in jkf.plot.components(fit)]
@@ -67,6 +68,7 @@ def components(
         with_band(labelled(ax, ylabel=name), data.times, mean, variance, probability, name)
     for ax in axes:
         ax.lines[-1].set_linewidth(1)
+        with_short_dates(ax)
     return axes
 
 
@@ -97,6 +99,7 @@ def forecast(
     mean, variance = data.of(ahead["mean"]), data.of(ahead["std"]) ** 2
     with_band(ax, read_times(future, steps), mean, variance, probability, "forecast")
     ax.legend()
+    with_short_dates(ax)
     return ax
 
 

@@ -85,3 +85,11 @@ def stacked_axes(
     if len(axes) != count:
         raise ValueError(f"axes must hold one for each of the {count} panels, not {len(axes)}.")
     return list(axes)
+
+
+def with_short_dates(ax: "Axes") -> None:
+    """Whole dates would run into each other."""
+    from matplotlib import dates
+
+    if isinstance(locator := ax.xaxis.get_major_locator(), dates.AutoDateLocator):
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=locator.tz))

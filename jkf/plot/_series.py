@@ -66,7 +66,10 @@ def estimates(
     'state 0'
     """
     if sensor is not None and (state or not isinstance(result, Forecast)):
-        raise ValueError("sensor takes the place of state, and needs the result of jkf.forecast.")
+        raise ValueError(
+            "sensor takes the place of state, and needs the result of jkf.forecast(model, ...). "
+            "For a fit of components, use jkf.plot.forecast(fit, steps)."
+        )
     noun, shown = ("state", state) if sensor is None else ("sensor", sensor)
     mean, cov = (moment.ravel() for moment in _moments(result, [shown], noun))
     ax = labelled(ax, xlabel="step" if times is None else "time", ylabel=f"{noun} {shown}")

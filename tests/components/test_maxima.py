@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy.signal import lfilter
 
 import jkf
 from jkf import components as c
@@ -125,3 +126,34 @@ def test_one_lag_held_beside_a_regression():
     close(fit.aic, peer.aic, 1e-5)
     assert fit.params["arima.ar[2]"] == fit.standard_errors["arima.ar[2]"] == 0
     assert "Held fixed: arima.ar[2] = 0." in fit.summary()
+
+
+@slow
+@pytest.mark.parametrize(("seed", "period"), [(12, 3.0), (13, 5.3)])
+def test_a_faint_line_in_a_long_series(seed, period):
+    rng = np.random.default_rng(seed)
+    y = 0.5 * np.sin(2 * np.pi * np.arange(1000) / period) + rng.normal(size=1000)
+    fit = jkf.fit(c.Level() + c.Cycle() + c.Noise(), y + 0.05 * rng.normal(size=1000).cumsum())
+    close(fit.params["cycle.period"], period, 1e-2)
+    assert np.isnan(fit.standard_errors["cycle.variance"]) == np.isnan(
+        fit.standard_errors["cycle.damping"]
+    )
+
+
+@slow
+def test_one_factor_where_there_are_two():
+    for seed in (24, 26):
+        rng = np.random.default_rng(seed)
+        factors = np.c_[rng.normal(size=60), 0.5 * lfilter([1], [1, -0.9], rng.normal(size=60))]
+        y = factors @ rng.normal(size=(2, 4)) + rng.normal(size=(60, 4))
+        peer = peers.quietly_fitted(sm.tsa.DynamicFactor(y, 1, 1), disp=False, maxiter=1000)
+        assert jkf.fit(c.Factors(mean=np.False_), y).log_likelihood > peer.llf - 1e-4
+
+
+@slow
+def test_a_held_lag_that_is_not_stationary_alone():
+    y = lfilter([1], [1, -0.5], noise(100, 1))
+    fit = jkf.fit(c.ARIMA((2, 0, 0), mean=False, ar=[1.2, None]), y)
+    peer = sm.tsa.SARIMAX(y, order=(2, 0, 0), concentrate_scale=True)
+    best = max(peer.loglike([1.2, second]) for second in np.linspace(-0.99, -0.21, 400))
+    assert fit.converged and 0 <= fit.log_likelihood - best < 1e-3

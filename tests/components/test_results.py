@@ -62,8 +62,27 @@ def test_an_index_that_is_not_one_of_steps():
     with pytest.warns(jkf.FilterWarning, match="not evenly spaced"):
         fit = jkf.fit(CONSTANT, pd.Series(Y, MID_MONTH.delete([3, 9])))
     assert fit.forecast(2).index.tolist() == [24, 25]
-    with pytest.raises(ValueError, match="must rise"):
-        jkf.fit(CONSTANT, pd.Series(Y, MID_MONTH[:24][::-1]))
+    days = MID_MONTH[:24]
+    for index in (days, days.date, days.strftime("%Y-%m-%d")):
+        assert jkf.fit(CONSTANT, pd.Series(Y, index)).forecast(2).index.equals(MID_MONTH[24:])
+        with pytest.raises(ValueError, match="must rise"):
+            jkf.fit(CONSTANT, pd.Series(Y, index[::-1]))
+    with pytest.raises(ValueError, match="unstack"):
+        jkf.fit(CONSTANT, pd.Series(Y, pd.MultiIndex.from_product([["a", "b"], range(12)])))
+
+
+def test_a_missing_level_is_pointed_out():
+    assert "Add Level()" in jkf.fit(c.Noise(), Y).findings[0]
+    assert jkf.fit(c.Noise(), Y - 5).findings == ()
+
+
+@pytest.mark.slow
+def test_float32_warns_by_the_size_of_the_changes():
+    with jax.enable_x64(False):
+        close(jkf.fit(CONSTANT, 1e9 * Y).forecast(1)["mean"], [1e9 * Y.mean()], 1e-3)
+        with pytest.warns(jkf.FilterWarning) as caught:
+            jkf.fit(CONSTANT, 1e3 + 1e-4 * Y)
+    assert "becomes float32" in str(caught[0].message)
 
 
 def test_without_pandas_a_table_is_a_dict(monkeypatch):
@@ -89,7 +108,7 @@ def test_pictures(fit):
 def test_a_fit_for_each_column():
     frame = pd.DataFrame({"a": Y, "empty": np.nan, "flat": 1.0, "b": -Y}, MID_MONTH[:24])
     frame.iloc[20:, 3] = np.nan
-    with pytest.warns(jkf.FilterWarning, match="BAD_START|UNBOUNDED"):
+    with pytest.warns(jkf.FilterWarning, match="BAD_START: Fit 'empty'|UNBOUNDED: Fit 'flat'"):
         fits = jkf.fit(CONSTANT, frame, independent=True)
     assert str(fits.status) == "[CONVERGED, BAD_START, UNBOUNDED, CONVERGED]"
     assert "4 fits: 2 CONVERGED" in repr(fits)
@@ -99,7 +118,9 @@ def test_a_fit_for_each_column():
     ahead = fits.forecast(2)
     assert ahead.loc["empty"].isna().all(axis=None) and ahead.loc["a"].index.equals(MID_MONTH[24:])
     close(ahead.loc["a", "std"], [Y.std()] * 2, 1e-5)
-    assert len(list(fits)) == 4 and len(jkf.plot.parameters(fits)) == 2
+    assert fits.table().loc["empty"].isna().all(axis=None) and "BAD_START: 'empty'" in repr(fits)
+    assert fits.components().loc["empty"].isna().all(axis=None) and "flat" in fits
+    assert len(list(fits)) == len(fits) == 4 and len(jkf.plot.parameters(fits)) == 2
     close(jax.tree.map(lambda leaf: leaf[0], fits).forecast(2), ahead.loc["a"])
 
 
