@@ -190,8 +190,21 @@ def fit(
                 "Components take neither u nor free. Add components.Regression(u) for inputs, and "
                 "hold a parameter fixed by giving its value, as in Level(variance=0.5)."
             )
-        search = (optimizer, form, penalty, max_steps, starts, batch_size, key)
-        return model._fitted(y, Options(mask, gate, robust, *search, independent, progress))
+        options = Options(
+            mask=mask,
+            gate=gate,
+            robust=robust,
+            optimizer=optimizer,
+            form=form,
+            penalty=penalty,
+            max_steps=max_steps,
+            starts=starts,
+            batch_size=batch_size,
+            key=key,
+            independent=independent,
+            progress=progress,
+        )
+        return model._fitted(y, options)
     request = Request.read(model, y, u, mask, independent, progress)
     fields = FreeFields.read(model, free)
     kinds = SCALINGS + SHIFTS * fields.has_shifts

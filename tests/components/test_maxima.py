@@ -122,8 +122,10 @@ def test_one_lag_held_beside_a_regression():
     y = x @ [2.0, -1.0] + peers.arma(np.random.default_rng(2), 3, 1, 150)
     fit = jkf.fit(c.ARIMA((3, 0, 0), ar=[None, 0, None]) + c.Regression(x), y)
     peer = peers.quietly_fitted(sm.tsa.ARIMA(y, x, order=([1, 3], 0, 0)))
-    assert -1e-6 < fit.log_likelihood - peer.llf < 1e-3
-    close(fit.aic, peer.aic, 1e-5)
+    mean, first, _, third, variance, *slopes = values(fit.params)
+    same_point = peer.model.filter([mean, *slopes, first, third, variance], cov_type="none")
+    assert fit.converged and fit.log_likelihood > peer.llf - 1e-6
+    close([fit.log_likelihood, fit.aic], [same_point.llf, same_point.aic], 1e-8)
     assert fit.params["arima.ar[2]"] == fit.standard_errors["arima.ar[2]"] == 0
     assert "Held fixed: arima.ar[2] = 0." in fit.summary()
 
