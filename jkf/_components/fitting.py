@@ -60,13 +60,13 @@ def _read(parts: Sequence[Component], given: Numeric, options: Options) -> _Read
     y, observed = masked(y if y.dtype.kind == "f" else y.astype(float), options.mask)
     if options.mask is not None:
         check_same_times(given, options.mask, "mask")
-    xp = arrays_for(y, observed)
+    xp = jnp if isinstance(y, jax.Array) else arrays_for(observed)  # it may be sharded
     y = xp.where(True if observed is None else observed, y, np.nan)
     y = y.astype(np.float32) if y.itemsize < 4 else y
     timeline = Timeline.of(given, y.shape[-2])
     names = column_names("y", given, width)
     if are_series:
-        return _Read(y.T[..., None], ("0",), dataclasses.replace(timeline, series=labels))
+        return _Read(y.mT[..., None], ("0",), dataclasses.replace(timeline, series=labels))
     if is_from(given, "xarray", "DataArray") and y.ndim == 3:
         index = given.indexes.get(given.dims[0])  # type: ignore[union-attr]
         timeline = dataclasses.replace(timeline, series=None if index is None else list(index))

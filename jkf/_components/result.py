@@ -281,23 +281,19 @@ class ComponentFit(FitResult[Model]):
                 A batch, and several columns, add outer levels to its index.
         """
         steps, quantile = as_count("steps", steps), normal_quantile(probability)
-        times, regressors = (
-            self._timeline.future(steps),
-            extended(self._outline.parts, self._data.regressors, self._timeline, steps, X),
-        )
+        regressors = extended(self._outline.parts, self._data.regressors, self._timeline, steps, X)
         model = self.model if regressors is None else rebuilt(self, regressors)
         out = forecast(
             model, self._readings, robust=self._robust, steps=steps, form=self._objective.form
         )
         mean, cov = map(self._void_unless_started, (out.measurement_mean, out.measurement_cov))
         std = cov.diagonal(axis1=-2, axis2=-1) ** 0.5
-        mean = arrays_for(mean).where(
-            std < np.inf, mean, np.nan
-        )  # as of a state that is still flat
+        # The mean of a state that is still flat says nothing.
+        mean = arrays_for(mean).where(std < np.inf, mean, np.nan)
         columns = {
             "mean": mean,
             "std": std,
             "lower": mean - quantile * std,
             "upper": mean + quantile * std,
         }
-        return self._timeline.table(columns, times, frame)
+        return self._timeline.table(columns, self._timeline.future(steps), frame)

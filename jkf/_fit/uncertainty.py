@@ -93,7 +93,7 @@ def _from_exact_hessian(optimum: Optimum) -> Errors:
         def in_turn(_: int, fits: Optimum) -> Errors:
             return jax.lax.map(_from_exact_hessian, fits)
 
-        if not is_explicitly_sharded(x):
+        if not any(map(is_explicitly_sharded, jax.tree.leaves(optimum))):
             return in_turn(len(x), optimum)
         return where_the_data_lie(in_turn, len(x), jax.tree.map(lambda _: True, optimum), optimum)
     model = objective.model(x)

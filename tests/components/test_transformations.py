@@ -114,3 +114,12 @@ def test_outliers():
         abs(robust.forecast(1)["mean"].item() - rest.mean()) < 0.2
         and robust.params["noise.variance"] < 2
     )
+
+
+@pytest.mark.parametrize("spec", [jax.P("series"), jax.P()], ids=["sharded", "whole"])
+def test_independent_fits_under_a_mesh(spec):
+    with jax.set_mesh(jax.make_mesh((3,), ("series",))):
+        fits = jkf.fit(c.ARIMA((0, 0, 0)), jax.device_put(WHOLE, spec), independent=True)
+        table = fits.table(frame=False)
+    close(table["estimate"][:, 0], WHOLE.mean(axis=(1, 2)), 1e-5)
+    close(table["std_error"][:, 0], WHOLE.std(axis=(1, 2)) / 40**0.5, 1e-5)
