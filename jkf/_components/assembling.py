@@ -77,11 +77,8 @@ def _field(array: Array, rank: int) -> FieldLike:
 
 def model_of(layout: Layout, x: Vector, regressors: Array | None) -> Model:
     """The states are those of each part in turn."""
-    blocks, sensors, zero = (
-        _blocks(layout, x, regressors),
-        len(layout.outline.sensors),
-        jnp.zeros((1, 1), x.dtype),
-    )
+    blocks, sensors = _blocks(layout, x, regressors), len(layout.outline.sensors)
+    zero = jnp.zeros((1, 1), x.dtype)
     moving = [own for own in blocks if own.F is not None] or [
         Block(zero, jnp.tile(zero, (sensors, 1)), zero, zero)
     ]

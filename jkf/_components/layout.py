@@ -14,7 +14,6 @@ from jaxtyping import PyTree
 
 from jkf._components.component import Company, Component, Held, Parameter
 from jkf._components.constraints import Real, Stationary, Variance
-from jkf._components.factors import Factors
 from jkf._components.named import Named
 from jkf._components.structural import Noise
 from jkf._linalg.products import mv
@@ -144,7 +143,7 @@ def _completed(parts: Sequence[Component], sensors: tuple[str, ...]) -> list[Com
                 f"{'carry the level' if same is levels else 'are white noise'}. Leave out one."
             )
     own = [part for part in parts if part._is_random and not part.IS_COMMON]
-    if not own and not any(isinstance(part, Factors) for part in parts):
+    if not own and not any(part.IS_COMMON for part in parts):
         raise ValueError("These components hold nothing random. Add Noise(), or an ARIMA.")
     parts = [*parts, *[Noise()] * (not own)]
     is_alone, has_level, found = sum(part._is_random for part in parts) == 1, bool(levels), []

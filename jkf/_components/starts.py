@@ -21,12 +21,9 @@ def _glance(outline: Outline, regressors: Table, y: Array, observed: Array) -> G
     series, steps = Sample.of(y, observed), y.shape[1]
     lags = sorted(lag for part in outline.parts for lag in part._differences)
     lags = [lag for i, lag in enumerate(lags) if sum(lags[: i + 1]) <= steps / 4]
-    steady, columns = series.changes(lags).centred(), differenced(regressors, lags)
+    target, columns = series.changes(lags), differenced(regressors, lags)
     if any(part._carries_level or part._has_mean for part in outline.parts):
-        columns -= steady.mean_of(columns)[None, None]
-        target = steady
-    else:
-        target = series.changes(lags)
+        target, columns = target.centred(), columns - target.mean_of(columns)[None, None]
     coefficients, residuals = target.regressed_on(columns)
     steady = residuals.centred()
     scale = jnp.minimum(steady.power, steady.changes([1]).centred().power) / 2 ** max(

@@ -218,8 +218,10 @@ def _on_host(settings: _Settings, request: Request) -> FitResult:
 
 
 def _has_closed_form(model: Model, name: str, structure: FieldStructure) -> bool:
-    if not isinstance(structure, str) or structure == "full":
-        return structure is None or isinstance(structure, str)
+    if not isinstance(structure, str):
+        return structure is None
+    if structure == "full":
+        return True
     if structure != "diagonal" or name not in _NOISES or model.N is not None:
         return False
     cov = None if isinstance(given := vars(model)[name], str | None) else concrete(given)
