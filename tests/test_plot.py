@@ -29,6 +29,16 @@ def test_refusals(ax):
         jkf.plot.estimates(jkf.filter(unit(), [1.0], keep="mean"), ax=ax)
 
 
+def test_tracks_on_shared_axes_are_drawn_to_scale():
+    figure, axes = plt.subplots(1, 2, sharex=True, sharey=True)
+    out = jkf.filter(jkf.models.constant_velocity(2), np.ones((5, 2)))
+    for ax in axes:
+        jkf.plot.track(out, ax=ax)
+    figure.canvas.draw()
+    across, up = np.diff(axes[0].transData.transform([[0, 0], [1, 1]]), axis=0)[0]
+    close(across, up, 1e-2)
+
+
 def test_a_forecast_of_the_measurement_has_its_noise(ax):
     ahead = jkf.forecast(unit(H=2.0, Q=0.0, R=9.0, m0=1.0, P0=4.0), [np.nan], steps=2)
     heights = (

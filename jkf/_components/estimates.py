@@ -5,12 +5,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import ndtri
 
 from jkf._components.constraints import Invertible, Period, Real, Stationary, Variance
 from jkf._components.layout import Outline
 from jkf._components.named import Named
 from jkf._fit.report import Report
 from jkf._fit.status import FitStatus
+from jkf._model.arrays import as_floats, concrete
 from jkf._model.dtypes import Numbers
 from jkf._model.placing import arrays_for, as_jax, is_traced
 from jkf._model.results import describe
@@ -45,6 +47,14 @@ class Estimates(NamedTuple):
     std_error: Numbers
     lower: Numbers
     upper: Numbers
+
+
+def normal_quantile(probability: float) -> float:
+    """How many standard deviations either side hold this probability."""
+    known = concrete(as_floats("probability", probability))
+    if known is None or known.ndim or not 0 < known < 1:
+        raise ValueError(f"probability must be a number between 0 and 1, but it is {probability}.")
+    return float(ndtri((1 + known) / 2))
 
 
 def table(outline: Outline, params: Named, errors: Named, quantile: float) -> Estimates:

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jkf._components.arima import ARIMA
+from jkf._components.batches import Data
 from jkf._components.component import Component
 from jkf._components.layout import Layout
 from jkf._components.objective import ComponentObjective
 from jkf._components.regression import joined
-from jkf._components.result import ComponentFit, Data, in_words, rebuilt
+from jkf._components.result import ComponentFit, in_words, rebuilt
 from jkf._components.starts import leeway_of
 from jkf._components.timeline import Timeline, column_labels, column_names
 from jkf._fit.batches import Request

@@ -4,18 +4,17 @@ import dataclasses
 import functools
 import math
 from collections.abc import Hashable, Iterator
-from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import ndtri
 
-from jkf._components import estimates
-from jkf._components.assembling import Shares, model_of, shares_of
-from jkf._components.layout import Layout, Outline
+from jkf._components import batches, estimates
+from jkf._components.assembling import Shares
+from jkf._components.batches import Data
+from jkf._components.estimates import normal_quantile
+from jkf._components.layout import Outline
 from jkf._components.named import Named, Verdicts
 from jkf._components.regression import extended
 from jkf._components.timeline import Table, Timeline
@@ -25,33 +24,13 @@ from jkf._fit.status import FitStatus
 from jkf._fit.uncertainty import Errors, errors
 from jkf._inference.forecasting import forecast
 from jkf._inference.smoothing import smooth
-from jkf._loop.batching import over_batch
-from jkf._model.arrays import as_count, as_floats, concrete
+from jkf._model.arrays import as_count, concrete
 from jkf._model.dtypes import Numbers
 from jkf._model.linear import Model
 from jkf._model.placing import arrays_for, is_at_hand, is_traced
 from jkf._model.results import result, static
 from jkf._model.status import warn
 from jkf._types import Numeric
-
-
-class Data(NamedTuple):
-    y: Numbers
-    """NaN where it is missing or masked."""
-    kept: Numbers
-    """Which readings no gate has rejected either."""
-    regressors: Numbers | None
-    """With any rows beyond the data."""
-
-
-@partial(jax.jit, static_argnums=0)
-def _model(outline: Outline, held: Array, x: Array, regressors: Array | None) -> Model:
-    def one(held: Array, x: Array, regressors: Array | None) -> Model:
-        return model_of(Layout(held, outline), x, regressors)
-
-    if x.ndim == 1:
-        return one(held, x, regressors)
-    return over_batch(one, held=(held, 1), x=(x, 1), regressors=(regressors, 2))
 
 
 def in_words(fit: "ComponentFit") -> "ComponentFit":
@@ -62,27 +41,7 @@ def in_words(fit: "ComponentFit") -> "ComponentFit":
 
 def rebuilt(fit: "ComponentFit", regressors: Numbers | None) -> Model:
     """The fitted model, for as many steps as the regressors have."""
-    return _model(fit._outline, fit._objective.given.held, fit._x, regressors)
-
-
-@partial(jax.jit, static_argnums=0)
-def _shares(outline: Outline, held: Array, x: Array, data: Data, mean: Array, cov: Array) -> Shares:
-    def one(
-        held: Array, x: Array, regressors: Array | None, y: Array, mean: Array, cov: Array
-    ) -> Shares:
-        past = None if regressors is None else regressors[: len(y)]
-        return shares_of(Layout(held, outline), x, past, y.astype(x.dtype), mean, cov)
-
-    own = {"y": (data.y, 2), "mean": (mean, 2), "cov": (cov, 3)}
-    return over_batch(one, held=(held, 1), x=(x, 1), regressors=(data.regressors, 2), **own)
-
-
-def normal_quantile(probability: float) -> float:
-    """How many standard deviations either side hold this probability."""
-    known = concrete(as_floats("probability", probability))
-    if known is None or known.ndim or not 0 < known < 1:
-        raise ValueError(f"probability must be a number between 0 and 1, but it is {probability}.")
-    return float(ndtri((1 + known) / 2))
+    return batches.models(fit._outline, fit._objective.given.held, fit._x, regressors)
 
 
 @result
@@ -257,7 +216,7 @@ class ComponentFit(FitResult[Model]):
             form=self._objective.form,
             keep=("mean", "cov"),
         )
-        return _shares(
+        return batches.shares(
             self._outline, self._objective.given.held, self._x, self._data, out.mean, out.cov
         )
 

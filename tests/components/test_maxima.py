@@ -159,3 +159,22 @@ def test_a_held_lag_that_is_not_stationary_alone():
     peer = sm.tsa.SARIMAX(y, order=(2, 0, 0), concentrate_scale=True)
     best = max(peer.loglike([1.2, second]) for second in np.linspace(-0.99, -0.21, 400))
     assert fit.converged and 0 <= fit.log_likelihood - best < 1e-3
+
+
+@slow
+def test_an_undamped_cycle_within_bounds():
+    """The stronger line, of 20 steps, lies outside them."""
+    turns = 2 * np.pi * np.arange(120)
+    y = np.sin(turns / 6) + 1.5 * np.sin(turns / 20) + 0.3 * noise(120, 5)
+    fit = jkf.fit(c.Cycle(damping=1, variance=0, bounds=(4, 9)) + c.Noise(), y)
+
+    def profile(period):
+        """A diffuse sinusoid is a regression, under the restricted likelihood."""
+        x = np.c_[np.cos(turns / period), np.sin(turns / period)]
+        variance = np.linalg.lstsq(x, y)[1].item() / 118
+        return -59 * (np.log(2 * np.pi * variance) + 1) - np.linalg.slogdet(x.T @ x)[1] / 2
+
+    best = max(np.linspace(4, 9, 5001), key=profile)
+    assert fit.converged
+    close(fit.params["cycle.period"], best, 2e-4)
+    close(fit.log_likelihood, profile(float(fit.params["cycle.period"])), 1e-8)

@@ -101,3 +101,17 @@ def test_seasons_that_share_a_harmonic_cannot_be_told_apart():
     fit = jkf.fit(c.Seasonal(2, 0.1) + c.Seasonal(4, 0.1) + c.Noise(1.0), Y)
     with pytest.warns(jkf.FilterWarning, match="share of seasonal_2, seasonal_4"):
         fit.components()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ar", [[], [0.5, -0.3]], ids=["white", "order 2"])
+def test_two_regressions_beside_factors(ar):
+    y, loading = noise((40, 3), 4), [1.0, 0.5, -2.0]
+    factors = c.Factors(order=len(ar), mean=False, loading=loading, ar=ar or None)
+    first, second = (c.Regression(X[:, i], coefficient=own) for i, own in enumerate([1.0, -2.0]))
+    fit = jkf.fit(factors + first + second + c.Noise(0.7), y)
+    model = sm.tsa.DynamicFactor(y, 1, len(ar), exog=X[:40])
+    peer = model.smooth([*loading, *[1, -2] * 3, *[0.7] * 3, *ar], cov_type="none")
+    close(fit.log_likelihood, peer.llf, 1e-8)
+    close(fit.forecast(5, frame=False)["mean"], peer.forecast(5, exog=X[40:]), 1e-8)
+    close(fit.components(frame=False)["regression_2"], np.outer(-2 * X[:40, 1], np.ones(3)))

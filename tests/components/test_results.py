@@ -1,5 +1,6 @@
 """Labels, tables, pictures and refusals, on a model whose answers are means and variances."""
 
+import pickle
 import sys
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import xarray as xr
 
 import jkf
 from jkf import components as c
@@ -179,3 +181,18 @@ def test_the_regressors_of_a_forecast_are_checked():
     ]:
         with pytest.raises(ValueError, match=message):
             fit.forecast(2, given)
+
+
+def test_a_fit_survives_pickling(fit):
+    again = pickle.loads(pickle.dumps(fit))
+    assert str(again.status) == "CONVERGED" and again.summary() == fit.summary()
+    assert again.forecast(2).equals(fit.forecast(2))
+
+
+@pytest.mark.slow
+def test_xarray_labels_the_series_and_the_steps():
+    labels = {"shop": ["a", "b"], "time": MID_MONTH[:24], "what": ["sales"]}
+    fits = jkf.fit(CONSTANT, xr.DataArray(np.stack([Y, -Y])[..., None], labels), independent=True)
+    ahead = fits["b"].forecast(2)
+    close(ahead["mean"], [-Y.mean()] * 2, 1e-6)
+    assert ahead.index.equals(MID_MONTH[24:])

@@ -123,3 +123,18 @@ def test_independent_fits_under_a_mesh(spec):
         table = fits.table(frame=False)
     close(table["estimate"][:, 0], WHOLE.mean(axis=(1, 2)), 1e-5)
     close(table["std_error"][:, 0], WHOLE.std(axis=(1, 2)) / 40**0.5, 1e-5)
+
+
+def test_minibatches_of_series():
+    y, rate = 1 + noise((8, 20, 1), 6), optax.cosine_decay_schedule(0.02, 3000)
+    options = {"optimizer": optax.adam(rate), "batch_size": 4, "max_steps": 3000}
+    fit = jkf.fit(c.ARIMA((0, 0, 0)), y, **options)
+    close(list(fit.params.values()), [y.mean(), y.var()], 2e-2)
+
+
+def test_a_batch_of_fits_lowers_for_a_gpu_without_the_host():
+    def estimates(y):
+        return jkf.fit(c.ARIMA((1, 0, 0)), y, independent=True).params["arima.ar[1]"]
+
+    program = jax.export.export(jax.jit(estimates), platforms=["cuda"])(Y)
+    assert program.out_avals[0].shape == (3,) and "callback" not in program.mlir_module()

@@ -10,6 +10,9 @@ import pytest
 
 import jkf
 from jkf import FitStatus
+from jkf._fit.restarts import _is_better
+from jkf._fit.search import Outcome
+from jkf._fit.task import Search, Settings, Task
 from tests.cases import NAN, build, close, nile, plain_spec, unit
 
 LEVEL = unit(P0=None, diffuse=True)
@@ -177,6 +180,19 @@ def test_several_starts_find_the_higher_peak():
         return jkf.fit_params(lambda x: WHITE.replace(R=y[0]), 1.0, y, penalty=two_peaks, starts=20)
 
     close(jax.jit(best)(SWINGS).params, 1.6, 1e-3)
+
+
+@pytest.mark.parametrize(("behind", "taken"), [(1e-6, True), (1e-2, False)])
+def test_of_two_starts_that_end_level_the_converged_one_is_taken(behind, taken):
+    search = Search(Task(None, None, None), Settings(1, 2, None, None, None), None, 1.0)
+
+    def end(status, loss):
+        blank = Outcome.before(np.zeros(1), search.settings)
+        return blank._replace(status=status.value, path=blank.path._replace(value=loss))
+
+    converged, stalled = end(FitStatus.CONVERGED, behind), end(FitStatus.STALLED, 0.0)
+    assert _is_better(search, converged, stalled) == taken
+    assert _is_better(search, stalled, converged) != taken
 
 
 @pytest.mark.slow
