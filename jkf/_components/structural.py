@@ -227,4 +227,5 @@ class Cycle(Component):
                 for band in bands
             ),
             *({"period": middle, "damping": 0.5, "variance": scale} for middle in edges[1:3]),
+            {"period": math.sqrt(math.prod(bands[0])), "damping": 0.7, "variance": scale / 8},
         ]
