@@ -7,6 +7,7 @@ exclude_docs: |
   *.py
   __pycache__/
 not_in_nav: /examples/
+extra_css: [style.css]
 
 theme:
   name: readthedocs
