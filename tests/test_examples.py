@@ -31,6 +31,7 @@ def test_train(run):
     assert (out["fixed"].cov[:, 0, 0] > out["optimal"].cov[:, 0, 0]).all()
 
 
+@pytest.mark.slow
 def test_two_sensors(run):
     errors = run("two_sensors")["errors"]
     assert errors["both"] < errors["fixes alone"] / 2

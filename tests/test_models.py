@@ -116,6 +116,7 @@ def test_ready_made_models_in_the_modes_for_debugging(mode, one):
     close(model.m0[-1], 2)
 
 
+@pytest.mark.slow
 def test_gaussian_tools():
     limits = [gaussian.ellipsoid(np.eye(2), p).limit for p in (0.5, 0.9, 0.99)]
     close(limits, [1.386, 4.605, 9.210], 1e-4)

@@ -19,6 +19,7 @@ def values(named):
     return np.array(list(named.values()))
 
 
+@slow
 def test_sunspots():
     y = peers.sunspots()
     fit = jkf.fit(c.ARIMA((2, 0, 1), mean=True), y)

@@ -96,6 +96,7 @@ def test_without_pandas_a_table_is_a_dict(monkeypatch):
         fit.table(frame=True)
 
 
+@pytest.mark.slow
 def test_pictures(fit):
     ax = jkf.plot.forecast(fit, 3, past=5, probability=0.9)
     close(ax.lines[0].get_ydata(), Y[-5:])

@@ -26,6 +26,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_it_starts_at_the_model_and_any_numbers_are_valid(case):
     model, free = CASES[case][0](), CASES[case][1]

@@ -30,6 +30,7 @@ def least_squares(x, y):
     return inverse @ y, np.sqrt(variance * np.sum(inverse**2, axis=1)), variance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "origin", "scale"),
     [

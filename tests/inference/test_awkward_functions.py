@@ -39,6 +39,7 @@ def _(primals, tangents):
     return z, tangents[0] / (3 * z**2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_a_derivative_rule_holds_in_hessians(method):
     def f(x, u, p):
@@ -85,6 +86,7 @@ def test_a_loop_whose_length_depends_on_the_state(method, count):
     close(found, [linear(1 / 1.1, own) for own in y])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("device", ["cpu", "gpu"])
 def test_truth_values_keys_and_rounding(device, monkeypatch):
     def factor(x):

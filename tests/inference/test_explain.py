@@ -32,6 +32,7 @@ def test_it_names_the_route_and_the_cure(model, y, options, phrases):
     assert [phrase for phrase in phrases if phrase not in said] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "m"), [(4, 2), (4, 30), (4, 31), (32, 2), (40, 2)])
 def test_it_claims_one_kernel_only_where_no_library_is_called(n, m):
     model, y = build(plain_spec(n=n, m=m)), np.zeros((20, m))

@@ -90,6 +90,7 @@ def test_extended_filter_matches_filterpy():
     close(out.state.cov, peer.P)
 
 
+@pytest.mark.slow
 @pytest.mark.lenient
 def test_unscented_smoother_matches_dynamax():
     points = dynamax.UKFHyperParams()

@@ -11,6 +11,7 @@ from tests.cases import build, close, full_spec, series, unit
 SPEC, (Y, U) = full_spec(steps=12), series()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lag", [0, 3])
 def test_fixed_lag(lag):
     out = jkf.smooth(build(SPEC), Y, U, lag=lag)
@@ -29,6 +30,7 @@ def test_fixed_lag_under_a_flat_prior_with_a_gradient():
     close(jax.grad(first_means)(np.zeros(4)), [2 / 3, 1 / 3, 0, 0])
 
 
+@pytest.mark.slow
 def test_draws_have_the_posteriors_moments():
     x = np.array(jkf.sample_posterior(jax.random.key(0), build(SPEC), Y, U, draws=40_000))
     expected = reference.kalman_smoother(SPEC, Y, U)

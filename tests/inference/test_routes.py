@@ -128,6 +128,7 @@ def test_a_poor_gain_reports_its_true_error(form):
     assert np.trace(reported[-1]) > 1.2 * np.trace(jkf.filter(model, y[0], U).cov[-1])
 
 
+@pytest.mark.slow
 def test_fixed_gain_resumes_and_has_a_gradient():
     first = jkf.filter(unit(), [2.0], gain=0.25, keep="mean")
     close(jkf.filter(unit(), [4.5], gain=0.25, keep="mean", state=first.state).mean, [[1.5]])

@@ -55,6 +55,7 @@ def tracking(dtype, start, points):
     return linear, model, y.astype(dtype)
 
 
+@pytest.mark.slow
 def test_a_small_alpha_in_float32_is_flagged():
     flagged(jkf.filter, *tracking(np.float32, 100, (1e-3, 2, 0))[1:])
 

@@ -76,6 +76,7 @@ def test_smoother_keeps_its_digits_under_a_wide_prior(form):
     close(out.cross_cov[:9], exact.cross_cov, tolerance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", SINGULAR_R)
 @pytest.mark.parametrize("noise", [0.0, 0.7])
 def test_a_sensor_that_repeats_another_adds_nothing(form, noise):
@@ -102,6 +103,7 @@ def test_a_system_without_any_noise_becomes_known(form):
     assert np.abs(out.cov).max() < 1e-14
 
 
+@pytest.mark.slow
 def test_many_repeated_sensors():
     spec, rng = plain_spec(n=14, m=8), np.random.default_rng(0)
     copies = np.vstack([np.eye(8), rng.normal(size=(9, 8))])

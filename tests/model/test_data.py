@@ -111,6 +111,7 @@ def test_simulations_and_studies_warn_of_rounding_too():
         jkf.monte_carlo(jax.random.key(0), far, 3, 8, chunk=8)
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting_and_starts_no_backend():
     script = (
         "import jax; before = dict(jax.config.values); import jkf\n"

@@ -17,6 +17,7 @@ def check(family, cases, dtype, forms, calls=run.CALLS, singly=False):
     assert needless <= len(findings) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "dtype", "form"),
     [

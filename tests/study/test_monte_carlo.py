@@ -33,6 +33,7 @@ def test_the_right_model_is_consistent_and_a_small_r_is_not():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_it_equals_simulating_and_filtering_by_hand():
     x, y = jkf.simulate(KEY, MODEL, 20, runs=100)
     out, found = jkf.filter(MODEL, y), study(runs=100)
@@ -50,6 +51,7 @@ def test_chunks_and_devices_change_nothing():
     agree(study(runs=1001, chunk=7, mesh=mesh), study(runs=1001), MOMENTS, 1e-12)
 
 
+@pytest.mark.slow
 def test_the_false_alarm_rate():
     alarms = [not study(runs=64, first_run=64 * i, false_alarm=0.2).consistent for i in range(400)]
     assert 0.1 < np.mean(alarms) < 0.2 + 2 * 0.02
@@ -66,6 +68,7 @@ def test_merging():
         second.merge(study(MODEL.replace(R=2 * MODEL.R), runs=300))
 
 
+@pytest.mark.slow
 def test_resuming_after_an_interrupt(tmp_path, monkeypatch):
     path, starts, block_total = tmp_path / "study.npz", [], monte_carlo.block_total
 

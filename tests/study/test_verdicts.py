@@ -88,6 +88,7 @@ def series(model, missing, dtype):
     return np.where(np.random.default_rng(0).random(y.shape) < missing, np.nan, y).astype(dtype)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", PRECISIONS)
 @pytest.mark.parametrize(
     ("name", "gate", "missing"),

@@ -80,6 +80,7 @@ def test_integrate_refuses():
         jkf.filter(model, Y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [0.0, 1e-9, 0.3, -2.0])
 def test_a_turn_is_the_exponential_of_its_dynamics(rate):
     def exact(rate):

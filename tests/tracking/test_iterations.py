@@ -46,6 +46,7 @@ def test_updates_reach_the_mode(h, m0, P0, R, y):
     close(out.cov[0], np.linalg.inv(best.jac.T @ best.jac), 1e-6)
 
 
+@pytest.mark.slow
 def test_the_smoother_reaches_the_mode_of_the_whole_path():
     def swing(x, *_):
         return jnp.array([x[0] + 0.2 * x[1], x[1] - 0.8 * jnp.sin(x[0])])

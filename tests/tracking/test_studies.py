@@ -23,6 +23,7 @@ def scheduled():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_a_schedule_and_the_bound_of_a_linear_model(scheduled):
     cov = reference.kalman_filter(SPEC, np.where(SCHEDULE, 0.0, np.nan)).cov
     for found in (scheduled.predicted_std, scheduled.bound):
