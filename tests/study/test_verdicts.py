@@ -94,9 +94,9 @@ def series(model, missing, dtype):
     ("name", "gate", "missing"),
     [
         ("track", 0.99, 0),
-        pytest.param("track", 0.8, 0.3, marks=pytest.mark.slow),
-        pytest.param("track", 0.99, 0.9, marks=pytest.mark.slow),
-        *(pytest.param(name, 0.99, 0.1, marks=pytest.mark.slow) for name in list(SYSTEMS)[1:]),
+        ("track", 0.8, 0.3),
+        ("track", 0.99, 0.9),
+        *((name, 0.99, 0.1) for name in list(SYSTEMS)[1:]),
     ],
 )
 @pytest.mark.filterwarnings("ignore:LOCKED_OUT")
